@@ -9,6 +9,7 @@ use imsplane_hw::sync;
 
 mod control;
 mod diameter;
+mod ims;
 mod nexthop;
 mod sip;
 mod table;
@@ -40,6 +41,10 @@ pub mod internal {
     pub use crate::control::node::{Boot, Node};
     pub use crate::worker::thread::run as run_worker;
     pub use crate::worker::{Phase, Worker, WorkerCounters};
+
+    pub mod ims {
+        pub use crate::ims::*;
+    }
 
     pub mod nexthop {
         pub use crate::nexthop::*;

@@ -48,6 +48,12 @@ impl Pulse {
         self.records[self.me].ran_at.store(now.as_nanos(), Release);
     }
 
+    /// The time of this turn, on the clock that all workers share.
+    #[inline]
+    pub fn now(&self) -> Time {
+        self.records[self.me].ran_at()
+    }
+
     /// Call it before the first beat after a stall.
     pub fn resume(&self, now: Time) {
         let record = &self.records[self.me];

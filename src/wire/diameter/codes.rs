@@ -63,10 +63,62 @@ pub mod result {
 
 /// Values of Experimental-Result-Code in Cx (TS 29.229 6.2).
 pub mod experimental {
+    pub const FIRST_REGISTRATION: u32 = 2001;
+    pub const SUBSEQUENT_REGISTRATION: u32 = 2002;
     pub const UNREGISTERED_SERVICE: u32 = 2003;
     pub const SERVER_NAME_NOT_STORED: u32 = 2004;
     pub const USER_UNKNOWN: u32 = 5001;
+    pub const IDENTITIES_DONT_MATCH: u32 = 5002;
     pub const IDENTITY_NOT_REGISTERED: u32 = 5003;
+    pub const ROAMING_NOT_ALLOWED: u32 = 5004;
+    pub const IDENTITY_ALREADY_REGISTERED: u32 = 5005;
+    pub const AUTH_SCHEME_NOT_SUPPORTED: u32 = 5006;
+    pub const IN_ASSIGNMENT_TYPE: u32 = 5007;
+    pub const TOO_MUCH_DATA: u32 = 5008;
+    pub const NOT_SUPPORTED_USER_DATA: u32 = 5009;
+    pub const FEATURE_UNSUPPORTED: u32 = 5011;
+}
+
+/// Values of Server-Assignment-Type (TS 29.229 6.3.15).
+pub mod assignment {
+    pub const NO_ASSIGNMENT: u32 = 0;
+    pub const REGISTRATION: u32 = 1;
+    pub const RE_REGISTRATION: u32 = 2;
+    pub const UNREGISTERED_USER: u32 = 3;
+    pub const TIMEOUT_DEREGISTRATION: u32 = 4;
+    pub const USER_DEREGISTRATION: u32 = 5;
+    pub const TIMEOUT_DEREGISTRATION_STORE_SERVER_NAME: u32 = 6;
+    pub const USER_DEREGISTRATION_STORE_SERVER_NAME: u32 = 7;
+    pub const ADMINISTRATIVE_DEREGISTRATION: u32 = 8;
+    pub const AUTHENTICATION_FAILURE: u32 = 9;
+    pub const AUTHENTICATION_TIMEOUT: u32 = 10;
+    pub const DEREGISTRATION_TOO_MUCH_DATA: u32 = 11;
+}
+
+/// Values of User-Authorization-Type (TS 29.229 6.3.24).
+pub mod authorization {
+    pub const REGISTRATION: u32 = 0;
+    pub const DE_REGISTRATION: u32 = 1;
+    pub const REGISTRATION_AND_CAPABILITIES: u32 = 2;
+}
+
+/// Values of Reason-Code (TS 29.229 6.3.17).
+pub mod deregistration {
+    pub const PERMANENT_TERMINATION: u32 = 0;
+    pub const NEW_SERVER_ASSIGNED: u32 = 1;
+    pub const SERVER_CHANGE: u32 = 2;
+    pub const REMOVE_SCSCF: u32 = 3;
+}
+
+/// Values of SIP-Authentication-Scheme (TS 29.229 6.3.9).
+pub mod scheme {
+    pub const AKA: &str = "Digest-AKAv1-MD5";
+    pub const DIGEST: &str = "SIP Digest";
+}
+
+/// Bits of Cx's Feature-List 1 (TS 29.229 7.1.1).
+pub mod feature {
+    pub const SHARED_IFC: u32 = 1;
 }
 
 /// Values of Disconnect-Cause.
@@ -102,6 +154,10 @@ pub mod avp {
     pub const FRAMED_IP_ADDRESS: Key = ietf(8);
     pub const PROXY_STATE: Key = ietf(33);
     pub const FRAMED_IPV6_PREFIX: Key = ietf(97);
+    pub const DIGEST_REALM: Key = ietf(104);
+    pub const DIGEST_QOP: Key = ietf(110);
+    pub const DIGEST_ALGORITHM: Key = ietf(111);
+    pub const DIGEST_HA1: Key = ietf(121);
     pub const HOST_IP_ADDRESS: Key = ietf(257);
     pub const AUTH_APPLICATION_ID: Key = ietf(258);
     pub const ACCT_APPLICATION_ID: Key = ietf(259);
@@ -150,10 +206,30 @@ pub mod avp {
     pub const VISITED_NETWORK_IDENTIFIER: Key = tgpp(600);
     pub const PUBLIC_IDENTITY: Key = tgpp(601);
     pub const SERVER_NAME: Key = tgpp(602);
+    pub const SERVER_CAPABILITIES: Key = tgpp(603);
+    pub const MANDATORY_CAPABILITY: Key = tgpp(604);
+    pub const OPTIONAL_CAPABILITY: Key = tgpp(605);
     pub const USER_DATA: Key = tgpp(606);
+    pub const SIP_NUMBER_AUTH_ITEMS: Key = tgpp(607);
+    pub const SIP_AUTHENTICATION_SCHEME: Key = tgpp(608);
+    pub const SIP_AUTHENTICATE: Key = tgpp(609);
+    pub const SIP_AUTHORIZATION: Key = tgpp(610);
+    pub const SIP_AUTH_DATA_ITEM: Key = tgpp(612);
+    pub const SIP_ITEM_NUMBER: Key = tgpp(613);
     pub const SERVER_ASSIGNMENT_TYPE: Key = tgpp(614);
     pub const DEREGISTRATION_REASON: Key = tgpp(615);
     pub const REASON_CODE: Key = tgpp(616);
+    pub const REASON_INFO: Key = tgpp(617);
+    pub const USER_AUTHORIZATION_TYPE: Key = tgpp(623);
+    pub const USER_DATA_ALREADY_AVAILABLE: Key = tgpp(624);
+    pub const CONFIDENTIALITY_KEY: Key = tgpp(625);
+    pub const INTEGRITY_KEY: Key = tgpp(626);
+    pub const SUPPORTED_FEATURES: Key = tgpp(628);
+    pub const FEATURE_LIST_ID: Key = tgpp(629);
+    pub const FEATURE_LIST: Key = tgpp(630);
+    pub const ASSOCIATED_IDENTITIES: Key = tgpp(632);
+    pub const ORIGINATING_REQUEST: Key = tgpp(633);
+    pub const SIP_DIGEST_AUTHENTICATE: Key = tgpp(635);
     pub const USER_IDENTITY: Key = tgpp(700);
     pub const MSISDN: Key = tgpp(701);
     pub const SH_USER_DATA: Key = tgpp(702);
@@ -170,6 +246,8 @@ pub mod avp {
                 | DRMP
                 // Overload and load reports
                 | Key { code: 621..=627 | 649..=652, vendor: 0 }
+                // What Cx gained after its first release
+                | Key { code: 628..=632 | 634..=666, vendor: VENDOR_3GPP }
         )
     }
 }

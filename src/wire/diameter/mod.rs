@@ -20,7 +20,7 @@ mod message;
 pub use attribute::{Avp, Avps, BadAvp, Key, MANDATORY};
 pub use builder::Builder;
 pub use catalogue::Catalogue;
-pub use codes::{VENDOR_3GPP, application, avp, command, disconnect, experimental, result, usage};
+pub use codes::*;
 pub use message::{FramingError, HEADER_LEN, Header, MAX_MESSAGE, Message, Messages, flag};
 
 #[cfg(test)]

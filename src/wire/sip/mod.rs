@@ -5,6 +5,7 @@
 
 mod address;
 mod cursor;
+pub mod fields;
 mod frame;
 mod message;
 mod name;
@@ -15,6 +16,7 @@ mod via;
 pub mod write;
 
 pub use address::Address;
+pub use fields::{Field, Fields};
 pub use frame::{Frame, Framer, MAX_MESSAGE};
 pub use message::{CSeq, Flaw, Header, Message, StartLine};
 pub use name::Name;

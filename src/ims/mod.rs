@@ -1,0 +1,3 @@
+//! The IMS roles, each a thin layer over the SIP proxy and the Diameter agent.
+
+pub mod identity;
