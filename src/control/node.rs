@@ -9,6 +9,7 @@ use imsplane_hw::port::PortCounters;
 
 use super::config::Config;
 use super::log::Log;
+use crate::ims::hss;
 use crate::worker::{Mesh, Phase, Pulse, Seat, WorkerCounters};
 use crate::{diameter, sip, tls};
 
@@ -17,6 +18,7 @@ pub struct Node {
     pub workers: Vec<WorkerStatus>,
     pub diameter: Option<Arc<diameter::Shared>>,
     pub sip: Option<Arc<sip::Shared>>,
+    pub hss: Option<Arc<hss::Gate>>,
     pub tls: Option<Arc<tls::Shared>>,
     pub mesh: Arc<Mesh>,
     pub pulses: Vec<Pulse>,
@@ -51,6 +53,7 @@ impl Node {
         let workers = config.dataplane.workers();
         let credentials = config.tls.as_ref().and_then(|tls| tls.credentials.as_ref());
         let certificate = credentials.map(|credentials| &credentials.certificate);
+        let mesh = Arc::new(Mesh::new(workers));
         Node {
             workers: (0..workers).map(|_| WorkerStatus::default()).collect(),
             diameter: config
@@ -64,7 +67,12 @@ impl Node {
             tls: config.tls.as_ref().zip(credentials).map(|(tls, credentials)| {
                 Arc::new(tls::Shared::new(credentials.clone(), *tls.max_handshakes, workers))
             }),
-            mesh: Arc::new(Mesh::new(workers)),
+            hss: config
+                .hss
+                .as_ref()
+                .and(config.diameter.as_ref())
+                .map(|it| Arc::new(hss::Gate::new(&it.host.0, &it.realm.0, mesh.clone(), workers))),
+            mesh,
             pulses: Pulse::for_each_of(workers),
             clock: Clock::start(),
             log,

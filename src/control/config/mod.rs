@@ -3,6 +3,7 @@
 mod dataplane;
 pub mod diameter;
 mod findings;
+pub mod hss;
 mod pool;
 mod sctp;
 pub mod sip;
@@ -27,6 +28,7 @@ pub struct Config {
     pub dataplane: Dataplane,
     pub diameter: Option<diameter::Diameter>,
     pub sip: Option<sip::Sip>,
+    pub hss: Option<hss::Hss>,
     pub tls: Option<tls::Tls>,
     #[serde(default)]
     pub sctp: sctp::Sctp,
