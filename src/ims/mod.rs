@@ -1,4 +1,5 @@
 //! The IMS roles, each a thin layer over the SIP proxy and the Diameter agent.
 
+pub mod auth;
 pub mod hss;
 pub mod identity;
