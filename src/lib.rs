@@ -36,9 +36,11 @@ pub fn main(args: impl IntoIterator<Item = impl Into<OsString>>) -> ExitCode {
 #[doc(hidden)]
 pub mod internal {
     pub use crate::control::config::{self, Config};
+    pub use crate::control::dns;
     pub use crate::control::log::{Log, LogReader};
     pub use crate::control::metrics;
     pub use crate::control::node::{Boot, Node};
+    pub use crate::diameter::Party;
     pub use crate::worker::thread::run as run_worker;
     pub use crate::worker::{Phase, Worker, WorkerCounters};
 

@@ -4,6 +4,7 @@ mod admin;
 pub mod cli;
 pub mod config;
 mod daemon;
+pub mod dns;
 mod doctor;
 mod handshaker;
 pub mod latency;

@@ -8,6 +8,7 @@ use imsplane_hw::clock::Clock;
 use imsplane_hw::port::PortCounters;
 
 use super::config::Config;
+use super::dns::Resolver;
 use super::log::Log;
 use crate::ims::hss;
 use crate::worker::{Mesh, Phase, Pulse, Seat, WorkerCounters};
@@ -20,6 +21,7 @@ pub struct Node {
     pub sip: Option<Arc<sip::Shared>>,
     pub hss: Option<Arc<hss::Gate>>,
     pub tls: Option<Arc<tls::Shared>>,
+    pub dns: Arc<Resolver>,
     pub mesh: Arc<Mesh>,
     pub pulses: Vec<Pulse>,
     /// Read by the workers' threads, and by no logic.
@@ -72,6 +74,7 @@ impl Node {
                 .as_ref()
                 .and(config.diameter.as_ref())
                 .map(|it| Arc::new(hss::Gate::new(&it.host.0, &it.realm.0, mesh.clone(), workers))),
+            dns: Arc::default(),
             mesh,
             pulses: Pulse::for_each_of(workers),
             clock: Clock::start(),

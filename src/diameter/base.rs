@@ -36,9 +36,10 @@ pub fn is_peering(header: Header) -> bool {
 }
 
 /// What this node says of itself.
+#[derive(Clone, Debug, Default)]
 pub struct Local {
     pub host: Arc<str>,
-    realm: Arc<str>,
+    pub realm: Arc<str>,
     pub state_id: u32,
     applications: Vec<u32>,
 }

@@ -15,6 +15,7 @@ pub mod identity;
 mod masking;
 mod mediation;
 mod overload;
+mod own;
 mod peers;
 mod pending;
 mod redirects;
@@ -33,6 +34,7 @@ use std::sync::Arc;
 
 pub use base::until_next_state_id;
 use imsplane_hw::clock::Time;
+pub use own::{Endpoint, Party};
 use peers::{Next, Peers};
 use relay::Relay;
 pub use shared::Shared;

@@ -9,6 +9,7 @@ mod best;
 mod client;
 mod compose;
 mod counters;
+mod cx;
 mod failure;
 mod flow;
 mod ids;

@@ -5,6 +5,7 @@ use imsplane_hw::outbox::Outbox;
 
 use super::{Closed, Handoffs, LinkId, Links, Pulse};
 use crate::control::log::Log;
+use crate::diameter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -29,6 +30,7 @@ pub struct Output {
     pub datagrams: Outbox,
     pub links: Links,
     pub handoffs: Handoffs,
+    pub diameter: diameter::Endpoint,
 }
 
 /// The steps of a shutdown. Each ends when every worker has settled, or its time is up.

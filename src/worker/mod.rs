@@ -104,6 +104,11 @@ impl Worker {
                 datagrams: Default::default(),
                 links: Links::new(max_accepted),
                 handoffs: Handoffs::new(node.mesh.clone(), index),
+                diameter: node
+                    .diameter
+                    .as_ref()
+                    .map(|it| diameter::Endpoint::new(it, index))
+                    .unwrap_or_default(),
             },
             phase: Phase::Running,
             counters,

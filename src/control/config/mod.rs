@@ -19,6 +19,7 @@ pub use findings::Findings;
 use serde::Deserialize;
 pub use values::{ByteSize, Endpoint, Interval, Located, Multihomed, Name, Network, Transport};
 
+use crate::diameter::Party;
 use crate::worker::Protocol;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -72,6 +73,14 @@ impl Config {
                 text::explain(&text, &error, &mut findings);
                 Err(findings)
             }
+        }
+    }
+
+    pub fn has(&self, party: Party) -> bool {
+        match party {
+            Party::Icscf => false,
+            Party::Scscf => false,
+            Party::Hss => self.hss.is_some(),
         }
     }
 

@@ -1,0 +1,55 @@
+//! Finding SIP servers by name (RFC 3263), off the polling cores.
+
+mod cache;
+mod question;
+mod targets;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+pub use cache::{Outcome, Resolver};
+pub use question::Question;
+pub use targets::Targets;
+
+use super::config::Transport;
+
+/// What a URI says of its server.
+#[derive(Clone, Copy, Debug)]
+pub struct Query<'a> {
+    pub host: &'a [u8],
+    pub port: Option<u16>,
+    /// TLS for `sips`.
+    pub transport: Option<Transport>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    /// Ask again soon.
+    Pending,
+    Failed,
+    Found(Arc<Targets>),
+}
+
+imsplane_hw::counters! {
+    pub struct Counters {
+        events {
+            /// Names that were resolved or refreshed, whatever came of it
+            questions,
+            /// Of those, the ones that have no server
+            absent,
+            /// Of those, the ones that no DNS server answered
+            unanswered,
+            /// Times that an old answer was kept because no DNS server answered
+            stale_answers,
+        }
+        drops {}
+    }
+}
+
+#[derive(Default)]
+struct Figures {
+    /// The resolver's thread writes these.
+    counters: Counters,
+    /// Any worker writes this.
+    refused: AtomicU64,
+}
