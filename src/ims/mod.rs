@@ -3,3 +3,5 @@
 pub mod auth;
 pub mod hss;
 pub mod identity;
+pub mod ifc;
+pub mod profile;

@@ -115,7 +115,7 @@ impl<'a> Fields<'a> {
 }
 
 #[inline]
-fn long_form(name: &[u8]) -> &[u8] {
+pub fn long_form(name: &[u8]) -> &[u8] {
     let [letter] = name else { return name };
     let form = COMPACT_FORMS.iter().find(|(short, _)| short.eq_ignore_ascii_case(letter));
     form.map_or(name, |(_, long)| long.as_bytes())
