@@ -1,6 +1,7 @@
 //! Initial filter criteria: which application servers a request visits (TS 29.228 annexes B and F).
 
 mod header;
+mod literal;
 mod pattern;
 mod point;
 mod sdp;

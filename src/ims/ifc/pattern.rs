@@ -2,6 +2,8 @@
 
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::literal::Literal;
+
 const MAX_LENGTH: usize = 1024;
 /// Of the compiled expression, and of what each worker caches for it.
 const MAX_MEMORY: usize = 128 << 10;
@@ -15,7 +17,11 @@ pub enum Case {
 #[derive(Debug)]
 pub struct Pattern {
     pub source: Box<str>,
-    regex: Regex,
+    /// No text that is shorter can match.
+    pub shortest: usize,
+    literals: Box<[Literal]>,
+    /// None if the literals are all that there is to it.
+    regex: Option<Regex>,
 }
 
 impl Pattern {
@@ -24,16 +30,23 @@ impl Pattern {
         if source.len() > MAX_LENGTH {
             return Err(format!("a regular expression is longer than {MAX_LENGTH} bytes"));
         }
-        let regex = translate(source).map_err(str::to_owned).and_then(|it| compile(&it, case));
-        let regex = regex.map_err(|why| {
+        let bad = |why: &str| {
             format!("bad regular expression `{}`: {why}", source.replace(char::is_control, " "))
-        })?;
-        Ok(Pattern { source: source.into(), regex })
+        };
+        let expression = translate(source).map_err(bad)?;
+        let literals = Literal::all_of(&expression, case);
+        let regex = match literals.iter().all(|literal| literal.is_whole) {
+            true => None,
+            false => Some(compile(&expression, case).map_err(|why| bad(&why))?),
+        };
+        let shortest = literals.iter().map(Literal::len).min().unwrap_or(0);
+        Ok(Pattern { source: source.into(), shortest, literals, regex })
     }
 
     #[inline]
     pub fn is_in(&self, text: &[u8]) -> bool {
-        self.regex.is_match(text)
+        self.literals.iter().any(|literal| literal.is_in(text))
+            && self.regex.as_ref().is_none_or(|regex| regex.is_match(text))
     }
 }
 
