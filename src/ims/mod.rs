@@ -5,3 +5,4 @@ pub mod hss;
 pub mod identity;
 pub mod ifc;
 pub mod profile;
+pub mod ue;
