@@ -42,6 +42,7 @@ pub struct Local {
     pub realm: Arc<str>,
     pub state_id: u32,
     applications: Vec<u32>,
+    pub relays: bool,
 }
 
 impl Local {
@@ -52,7 +53,13 @@ impl Local {
             realm: config.realm.0.clone(),
             state_id: (age.as_millis() as u64 / STATE_TICK_MILLIS) as u32,
             applications: config.applications(),
+            relays: config.relays(),
         }
+    }
+
+    /// RFC 6733 5.3.
+    pub fn shares_an_application_with(&self, peer: &Capabilities) -> bool {
+        self.relays || self.applications.iter().any(|&id| peer.supports(id))
     }
 
     pub fn origin<'a>(&self, message: Builder<'a>) -> Builder<'a> {
@@ -80,7 +87,7 @@ impl Local {
             .u32(avp::VENDOR_ID, 0)
             .octets(avp::PRODUCT_NAME, "imsplane")
             .u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP);
-        for &id in self.applications.iter().chain(&[application::RELAY]) {
+        for &id in self.applications.iter().chain(self.relays.then_some(&application::RELAY)) {
             message = message.u32(avp::AUTH_APPLICATION_ID, id);
         }
         let of_vendor = self.applications.iter().filter(|&&id| id >= FIRST_VENDOR_APPLICATION);

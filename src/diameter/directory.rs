@@ -24,6 +24,11 @@ pub enum PeerId {
     Client(ClientId),
 }
 
+impl PeerId {
+    /// The node's own roles, which are a client on every worker.
+    pub const OWN: PeerId = PeerId::Client(ClientId(0));
+}
+
 /// A keyed hash of the client's name, so any worker can tell where a client would be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ClientId(pub u64);
@@ -37,6 +42,8 @@ pub struct Directory {
     pub gateways: Vec<Gateway>,
     pub masks: Masks,
     pub rules: Vec<Rule>,
+    /// Whether a request's host and realm may not be all that decides where it goes.
+    pub has_rules_or_roles: bool,
     pub edits: Edits,
     /// Whether a user's requests may belong in a pool of their own.
     pub routes_by_user: bool,
@@ -146,6 +153,7 @@ impl Directory {
         let rules = Vec::from_iter(config.routes.iter().map(|route| Rule::new(route, config)));
         let routes_by_user = config.subscribers.is_some() || rules.iter().any(Rule::is_by_user);
         Directory {
+            has_rules_or_roles: !rules.is_empty() || !config.parties.is_empty(),
             rules,
             edits: Edits::new(config),
             routes_by_user,
@@ -248,5 +256,5 @@ pub fn encode(key: Key, data: &[u8]) -> Vec<u8> {
 fn client_id(secret: &[u8; 16], host: &[u8]) -> ClientId {
     let mut hasher = SipHasher13::new_with_key(secret);
     host.iter().for_each(|byte| hasher.write_u8(byte.to_ascii_lowercase()));
-    ClientId(hasher.finish())
+    ClientId(hasher.finish().max(1))
 }

@@ -3,6 +3,7 @@
 //! Three machines decide, and none knows of the others: [`state`] when a peer is open,
 //! [`watchdog`] whether it is alive, and [`routing`] where a request goes. [`peers`] runs the first
 //! two on a worker's connections, and [`relay`] carries requests and answers between open peers.
+//! The node's CSCFs and HSS are one more of those, in [`own`].
 
 mod aliases;
 mod base;
@@ -33,28 +34,38 @@ mod watchdog;
 use std::sync::Arc;
 
 pub use base::until_next_state_id;
+use directory::Directory;
 use imsplane_hw::clock::Time;
-pub use own::{Endpoint, Party};
+pub use own::{Delivery, Endpoint, Party};
 use peers::{Next, Peers};
 use relay::Relay;
 pub use shared::Shared;
 
 use crate::wire::diameter::{FramingError, Message};
-use crate::worker::{Closed, Engine, LinkId, Output, Phase, Seat};
+use crate::worker::{Closed, Engine, LinkId, Links, Output, Phase, Seat};
 
 /// One worker's part of the agent.
 pub struct Agent {
     peers: Peers,
     relay: Relay,
     phase: Phase,
+    directory: Arc<Directory>,
+    /// Changes places with the buffers to and from the node's own roles.
+    spare_batch: Vec<u8>,
 }
 
 impl Agent {
-    pub fn new(shared: Arc<Shared>, seat: &Seat) -> Agent {
+    pub fn new(shared: Arc<Shared>, seat: &Seat, links: &mut Links) -> Agent {
+        let mut peers = Peers::new(&shared, seat);
+        if !shared.directory.config.parties.is_empty() {
+            peers.admit_roles(links);
+        }
         Agent {
-            peers: Peers::new(&shared, seat),
+            peers,
             relay: Relay::new(&shared, seat),
             phase: Phase::Running,
+            directory: shared.directory.clone(),
+            spare_batch: Vec::new(),
         }
     }
 

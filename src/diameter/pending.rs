@@ -134,6 +134,13 @@ impl Pending {
         self.stash.free(self.entries.remove(slot).copy);
     }
 
+    /// With no room for the new copy, the old one stays.
+    pub fn replace(&mut self, slot: u32, request: Message<'_>) {
+        if let Some(copy) = self.stash.put(request.bytes()) {
+            self.stash.free(std::mem::replace(&mut self.entries[slot].copy, copy));
+        }
+    }
+
     /// The request as it was received.
     pub fn read<'a>(&self, slot: u32, scratch: &'a mut Vec<u8>) -> Message<'a> {
         Shelf { stash: &self.stash, scratch }.read(&self.entries[slot])

@@ -69,8 +69,8 @@ impl Redirects {
         answer: Message<'_>,
     ) -> Option<Target> {
         let pool = instance.pool;
-        let hosts = answer.avps().every(avp::REDIRECT_HOST).map(|uri| host_of(uri.data()));
-        let part = hosts.filter_map(|host| routing::part_named(directory, host)).reduce(joined)?;
+        let part =
+            hosts(answer).filter_map(|host| routing::part_named(directory, host)).reduce(joined)?;
         let known = self.targets.iter().position(|known| *known == part);
         let index = known.or((self.targets.len() < MAX_TARGETS).then_some(self.targets.len()))?;
         self.targets.extend(known.is_none().then_some(part));
@@ -94,6 +94,10 @@ impl Redirects {
         }
         Some(Target(index as u16))
     }
+}
+
+pub fn hosts(redirect: Message<'_>) -> impl Iterator<Item = &[u8]> {
+    redirect.avps().every(avp::REDIRECT_HOST).map(|uri| host_of(uri.data()))
 }
 
 /// The hosts of a redirect are alternatives. Those in the pool of the first count.

@@ -21,6 +21,8 @@ pub enum Refusal {
     RepeatedAvp(Key),
     InvalidAvp(Key),
 
+    UnknownApplication,
+    UnknownCommand,
     NotProxiable,
     UnknownHost,
     UnknownRealm,
@@ -45,6 +47,7 @@ pub enum Refusal {
     UnknownPeer,
     AlreadyConnected,
     NeedsTls,
+    NoCommonApplication,
 }
 
 impl From<BadAvp> for Refusal {
@@ -66,6 +69,12 @@ impl Refusal {
             MissingAvp(_) => (result::MISSING_AVP, "a required AVP is missing"),
             RepeatedAvp(_) => (result::AVP_OCCURS_TOO_MANY_TIMES, "an AVP occurs twice"),
             InvalidAvp(_) => (result::INVALID_AVP_VALUE, "an identity is not a host name"),
+            UnknownApplication => {
+                (result::APPLICATION_UNSUPPORTED, "this node lacks that application")
+            }
+            UnknownCommand => {
+                (result::COMMAND_UNSUPPORTED, "no role of this node takes that command")
+            }
             NotProxiable => (result::COMMAND_UNSUPPORTED, "this is an agent, and P is clear"),
             UnknownHost => (result::UNABLE_TO_DELIVER, "no route to that Destination-Host"),
             UnknownRealm => (result::REALM_NOT_SERVED, "no route to that Destination-Realm"),
@@ -81,6 +90,9 @@ impl Refusal {
             Undeliverable => (result::UNABLE_TO_DELIVER, "no peer for the application answers"),
             UnknownPeer => (result::UNKNOWN_PEER, "that name may not connect from that address"),
             AlreadyConnected => (result::UNABLE_TO_COMPLY, "that name has a connection already"),
+            NoCommonApplication => {
+                (result::NO_COMMON_APPLICATION, "there is no application in common")
+            }
             NeedsTls => (result::NO_COMMON_SECURITY, "TLS is needed, and only on a TLS port"),
         }
     }
@@ -95,12 +107,14 @@ impl Refusal {
             BadVersion | BadLength | TooLong | ErrorFlag | BadAvp(_) | MissingAvp(_)
             | RepeatedAvp(_) | InvalidAvp(_) => &counters.refused_malformed,
             NotProxiable | UnknownHost | UnknownRealm | HostWithoutRealm | Forbidden(_)
-            | UnknownUser => &counters.refused_no_route,
+            | UnknownUser | UnknownApplication | UnknownCommand => &counters.refused_no_route,
             Loop => &counters.refused_loop,
             Redirect { .. } => &counters.redirects_given,
             Full | OverLimit | Congested | ShuttingDown => &counters.refused_busy,
             Undeliverable => &counters.refused_undeliverable,
-            UnknownPeer | AlreadyConnected | NeedsTls => &counters.peer_refused,
+            UnknownPeer | AlreadyConnected | NeedsTls | NoCommonApplication => {
+                &counters.peer_refused
+            }
         }
     }
 

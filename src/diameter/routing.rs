@@ -1,11 +1,11 @@
 //! Where a request goes (RFC 6733 6.1). Which peers are alive is not its concern.
 
-use super::conditions;
 use super::directory::{Directory, PeerId, is_same};
 use super::fields::Request;
 use super::peers::{Peers, Sender};
 use super::refusal::Refusal;
 use super::subscribers::Record;
+use super::{conditions, own};
 use crate::control::config::diameter::{self as config, Action, Conditions, Diameter};
 use crate::nexthop::{Member, Members};
 use crate::wire::diameter::{avp, flag, result};
@@ -15,8 +15,9 @@ pub enum Route<'a> {
     Pool(Part),
     /// A pool that was chosen for who the user is.
     Home(usize),
-    /// The client of this name, or else a client that relays for it.
-    Client(&'a [u8]),
+    /// The client of this name, or else a client that relays for it. With no name, one of the node's
+    /// own roles.
+    Client(Option<&'a [u8]>),
 }
 
 impl Route<'_> {
@@ -81,29 +82,41 @@ pub struct Query<'r, 'a> {
 
 #[inline(always)]
 pub fn route<'a>(directory: &Directory, query: &Query<'_, 'a>) -> Result<Route<'a>, Refusal> {
-    let request = query.request;
+    let (request, has_roles) = (query.request, || !directory.config.parties.is_empty());
+    let realm = match relayable_realm(request) {
+        Ok(realm) => realm,
+        Err(_) if has_roles() => return own::routing::route(directory, query),
+        Err(refusal) => return Err(refusal),
+    };
+    let named = request.destination_host.and_then(|host| by_host(directory, query.from.id, host));
+    let mut lacks_user = false;
+    if directory.has_rules_or_roles {
+        if has_roles() {
+            return own::routing::route(directory, query);
+        } else if let Some(outcome) = by_rules(directory, query, named, &mut lacks_user) {
+            return outcome;
+        }
+    }
+    match named {
+        Some(route) => Ok(route),
+        None => by_realm(directory, query, realm)
+            .map_err(|refusal| if lacks_user { Refusal::UnknownUser } else { refusal }),
+    }
+}
+
+/// The Destination-Realm of a request that may be passed on.
+#[inline(always)]
+pub fn relayable_realm<'a>(request: &Request<'a>) -> Result<&'a [u8], Refusal> {
     if request.has_looped {
         return Err(Refusal::Loop);
     }
     if !request.header.has(flag::PROXIABLE) {
         return Err(Refusal::NotProxiable);
     }
-    let (host, realm) = match (request.destination_host, request.destination_realm) {
-        (None, None) => return Err(Refusal::MissingAvp(avp::DESTINATION_REALM)),
-        (Some(_), None) => return Err(Refusal::HostWithoutRealm),
-        (host, Some(realm)) => (host, realm),
-    };
-    let named = host.and_then(|host| by_host(directory, query.from.id, host));
-    let mut lacks_user = false;
-    if !directory.rules.is_empty()
-        && let Some(outcome) = by_rules(directory, query, named, &mut lacks_user)
-    {
-        return outcome;
-    }
-    match named {
-        Some(route) => Ok(route),
-        None => by_realm(directory, query, realm)
-            .map_err(|refusal| if lacks_user { Refusal::UnknownUser } else { refusal }),
+    match (request.destination_host, request.destination_realm) {
+        (None, None) => Err(Refusal::MissingAvp(avp::DESTINATION_REALM)),
+        (Some(_), None) => Err(Refusal::HostWithoutRealm),
+        (_, Some(realm)) => Ok(realm),
     }
 }
 
@@ -132,23 +145,29 @@ pub fn part_named(directory: &Directory, host: &[u8]) -> Option<Part> {
 
 /// Clients reach pools, servers reach clients, and agents reach both (6.1.5).
 #[inline(always)]
-fn by_host<'a>(directory: &Directory, from: PeerId, host: &'a [u8]) -> Option<Route<'a>> {
+pub fn by_host<'a>(directory: &Directory, from: PeerId, host: &'a [u8]) -> Option<Route<'a>> {
     let Some(senders) = directory.pool_of(from) else {
         return part_named(directory, host).map(Route::Pool);
     };
     if let Some(part) = part_named(directory, host) {
         return senders.is_agents.then_some(Route::Pool(part));
     }
+    client_named(directory, host)
+}
+
+/// A host that may connect as a client, or lies behind one.
+#[inline]
+pub fn client_named<'a>(directory: &Directory, host: &'a [u8]) -> Option<Route<'a>> {
     let is_client = directory.config.clients.iter().any(|client| {
         client.host.matches(host) || client.relays_for.iter().any(|it| it.matches(host))
     });
-    (is_client && !is_same(&directory.local.host, host)).then_some(Route::Client(host))
+    (is_client && !is_same(&directory.local.host, host)).then_some(Route::Client(Some(host)))
 }
 
 /// The first rule that applies. Only a rule about hosts, or a refusal, overrides the route that
 /// Destination-Host has `named`.
 #[inline(never)]
-fn by_rules<'a>(
+pub fn by_rules<'a>(
     directory: &Directory,
     query: &Query<'_, 'a>,
     named: Option<Route<'a>>,
@@ -195,7 +214,7 @@ fn by_rules<'a>(
                 let target = if rule.uses_table { Some(target? as u16) } else { None };
                 Err(Refusal::Redirect { route: index as u16, target })
             }
-            Action::Client => Ok(Route::Client(request.destination_host?)),
+            Action::Client => Ok(Route::Client(Some(request.destination_host?))),
             Action::Refuse => unreachable!("it was dealt with above"),
         })
     })
@@ -218,7 +237,7 @@ fn as_if_to<'a>(
 
 /// For a request that names no host that we can reach (6.1.6).
 #[inline]
-fn by_realm(
+pub fn by_realm(
     directory: &Directory,
     query: &Query<'_, '_>,
     realm: &[u8],

@@ -20,6 +20,8 @@ imsplane_hw::counters! {
         events {
             /// Requests received for relaying, whatever became of them
             requests,
+            /// Of those, the ones that went to the node's own S-CSCF or HSS
+            requests_for_roles,
             /// Answers relayed to the peer that asked
             answers,
             /// Requests that one peer failed, and that went to another

@@ -140,6 +140,22 @@ impl Links {
         Some(id)
     }
 
+    /// A link to no socket, which never ends. Whoever opens it takes the bytes from its buffer.
+    pub fn open_in_process(&mut self, protocol: Protocol) -> LinkId {
+        let nowhere = SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), 0);
+        let id =
+            self.insert(protocol, Ends { local: nowhere, remote: nowhere }, Carrier::Tcp, true);
+        let id = id.expect("it is opened before any other");
+        // A link that looks listed as dirty never is, so the streams leave it alone.
+        self.table[id.slot].is_dirty = true;
+        id
+    }
+
+    #[inline]
+    pub fn has_backlog(&self, id: LinkId) -> bool {
+        self.get(id).is_some_and(|link| link.backlog() > 0)
+    }
+
     /// The local end of a dialled link is known once it has connected.
     #[inline]
     pub fn ends(&self, id: LinkId) -> Option<Ends> {

@@ -6,6 +6,7 @@ mod handoff;
 mod links;
 pub mod ports;
 mod pulse;
+mod roles;
 mod streams;
 pub mod thread;
 
@@ -57,6 +58,8 @@ pub struct Worker {
     streams: Streams,
     engines: Engines,
     out: Output,
+    /// Whether the node has a CSCF that speaks Diameter, or an HSS.
+    has_roles: bool,
     phase: Phase,
     counters: Arc<WorkerCounters>,
 }
@@ -91,18 +94,21 @@ impl Worker {
     ) -> Worker {
         let seat = node.seat(index);
         let counters = node.workers[index].counters.clone();
-        let max_accepted = *node.config.dataplane.max_connections;
+        let mut links = Links::new(*node.config.dataplane.max_connections);
         Worker {
             index,
             port,
             streams: Streams::new(&node, index, streams),
             engines: Engines {
-                diameter: node.diameter.clone().map(|shared| diameter::Agent::new(shared, &seat)),
+                diameter: node
+                    .diameter
+                    .clone()
+                    .map(|shared| diameter::Agent::new(shared, &seat, &mut links)),
                 sip: node.sip.clone().map(|shared| sip::Proxy::new(shared, &seat)),
             },
             out: Output {
                 datagrams: Default::default(),
-                links: Links::new(max_accepted),
+                links,
                 handoffs: Handoffs::new(node.mesh.clone(), index),
                 diameter: node
                     .diameter
@@ -110,6 +116,7 @@ impl Worker {
                     .map(|it| diameter::Endpoint::new(it, index))
                     .unwrap_or_default(),
             },
+            has_roles: node.config.diameter.as_ref().is_some_and(|it| !it.parties.is_empty()),
             phase: Phase::Running,
             counters,
             node,
@@ -128,6 +135,7 @@ impl Worker {
         });
         busy |= self.streams.receive(now, engines, out);
         busy |= self.receive_handoffs(now);
+        busy |= self.has_roles && self.serve_roles(now);
         self.follow_shutdown(now);
 
         let (engines, out) = (&mut self.engines, &mut self.out);
@@ -145,7 +153,7 @@ impl Worker {
 
     /// When the next turn is needed, if nothing arrives.
     pub fn poll_deadline(&mut self) -> Time {
-        if !self.out.links.dirty.is_empty() {
+        if !self.out.links.dirty.is_empty() || self.has_mail() {
             return Time::ZERO;
         }
         let deadlines = self.engines.all().map(|engine| engine.poll_deadline());
@@ -159,7 +167,11 @@ impl Worker {
 
     /// Blocks until input arrives, for at most `wait`.
     fn sleep(&mut self, wait: Duration) {
-        self.out.handoffs.sleep(|| self.streams.sleep(wait));
+        self.out.handoffs.sleep(|| {
+            if !self.node.hss.as_ref().is_some_and(|gate| gate.has_output(self.index)) {
+                self.streams.sleep(wait);
+            }
+        });
     }
 
     fn receive_handoffs(&mut self, now: Time) -> bool {
@@ -191,6 +203,7 @@ impl Worker {
     fn is_settled(&mut self) -> bool {
         self.engines.all().all(|engine| engine.is_settled())
             && !self.is_backed_up()
+            && !self.has_mail()
             && (self.phase != Phase::Disconnecting || self.streams.is_flushed(&self.out))
     }
 }

@@ -37,6 +37,11 @@ impl Findings {
         self.list.is_empty()
     }
 
+    /// Where the file first has `text`, for what has no place of its own, such as a table.
+    pub(super) fn first(&self, text: &str) -> Range<usize> {
+        self.text.find(text).map_or(0..0, |at| at..at + text.len())
+    }
+
     pub(super) fn has_errors(&self) -> bool {
         self.list.iter().any(|finding| finding.severity == Severity::Error)
     }

@@ -65,6 +65,10 @@ impl Config {
         match toml::from_str::<Config>(&text) {
             Ok(mut config) => {
                 config.directory = file.parent().unwrap_or(file).to_owned();
+                let parties = Party::ALL.into_iter().filter(|&it| config.has(it)).collect();
+                if let Some(diameter) = &mut config.diameter {
+                    diameter.parties = parties;
+                }
                 config.check(&mut findings);
                 config.load_tls(&mut findings);
                 if findings.has_errors() { Err(findings) } else { Ok((config, findings)) }
@@ -106,8 +110,17 @@ impl Config {
     }
 
     fn check(&self, findings: &mut Findings) {
-        if self.diameter.is_none() && self.sip.is_none() {
+        if self.diameter.is_none() && self.sip.is_none() && self.hss.is_none() {
             findings.error(0..0, "this node has nothing to do").help("add [diameter] or [sip]");
+        }
+        if let Some(party) =
+            Party::ALL.into_iter().find(|&it| self.has(it) && self.diameter.is_none())
+        {
+            let table = format!("[{party:?}]").to_lowercase();
+            let at = findings.first(&table);
+            findings
+                .error(at, format!("{table} needs [diameter]"))
+                .help("add it, with the node's `host` and `realm`");
         }
         let listeners: Vec<_> = self.listeners().map(|(_, listener)| listener).collect();
         findings.repeats(&listeners, "listener");

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Party;
 use crate::diameter::Shared;
 use crate::diameter::base::Local;
-use crate::wire::diameter::{Builder, Header, Message, VENDOR_3GPP, avp};
+use crate::wire::diameter::{Builder, HEADER_LEN, Header, Message, VENDOR_3GPP, avp};
 
 const NO_STATE_MAINTAINED: u32 = 1;
 
@@ -56,6 +56,15 @@ impl Endpoint {
     pub fn answer(&mut self, request: Message<'_>) -> Builder<'_> {
         let answer = Builder::answer(&mut self.written, request);
         common(&self.local, answer, request.header().application)
+    }
+
+    /// A whole message. A request has its cookie as its Hop-by-Hop id.
+    pub fn send_for_hss(&mut self, message: &[u8]) {
+        let mut header = Message::built(message).header();
+        if header.is_request() {
+            header.hop_by_hop = Party::Hss.hop_by_hop(header.hop_by_hop);
+        }
+        Builder::new(&mut self.written, header).raw(&message[HEADER_LEN..]).finish();
     }
 }
 

@@ -52,6 +52,10 @@ impl Peers {
             Ok((id, _)) => id,
             Err(why) => return self.refuse(link, cer, Refusal::UnknownPeer, host, &why, links),
         };
+        if !self.directory.local.shares_an_application_with(&capabilities) {
+            let refusal = Refusal::NoCommonApplication;
+            return self.refuse(link, cer, refusal, host, &refusal, links);
+        }
         let worker = self.directory.worker_of(id);
         if worker != self.worker {
             self.forget(link);

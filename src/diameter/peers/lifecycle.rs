@@ -62,6 +62,12 @@ impl Peer {
         }
     }
 
+    /// The node's own roles. Their requests start here, so they get no Route-Record.
+    pub fn own(host: Arc<str>, link: LinkId) -> Peer {
+        let (state, initiator) = (State::Open(Side::Initiator), Some(link));
+        Peer { route_record: Vec::new(), state, initiator, ..Peer::new(PeerId::OWN, host) }
+    }
+
     #[inline]
     pub fn open_link(&self) -> Option<LinkId> {
         if let State::Open(side) = self.state { self.link(side) } else { None }

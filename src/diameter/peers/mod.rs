@@ -25,7 +25,7 @@ use crate::table::{Slab, Wheel};
 use crate::wire::diameter::{
     Builder, FramingError, Header, Message, application, avp, command, disconnect, result,
 };
-use crate::worker::{Closed, LinkId, Links, Seat};
+use crate::worker::{Closed, LinkId, Links, Protocol, Seat};
 
 const MAX_CLIENTS: usize = 65_536;
 /// How long we wait for a CER, a CEA, a DPA, or the end of a message that is too long.
@@ -38,6 +38,8 @@ pub struct Peers {
     peers: Slab<Peer>,
     peer_timers: Wheel,
     clients: HashMap<ClientId, u32>,
+    /// The node's roles, if it has any. They have no timers, and never close.
+    own: Option<Sender>,
     /// By the link's index.
     connections: Vec<Option<Connection>>,
     connection_timers: Wheel,
@@ -103,6 +105,7 @@ impl Peers {
             peers,
             peer_timers,
             clients: HashMap::new(),
+            own: None,
             connections: Vec::new(),
             connection_timers: Wheel::new(0),
             changes: VecDeque::with_capacity(64),
@@ -116,6 +119,19 @@ impl Peers {
             figures: shared.figures[seat.index].clone(),
             log: seat.log.clone(),
         }
+    }
+
+    pub fn admit_roles(&mut self, links: &mut Links) {
+        let link = links.open_in_process(Protocol::Diameter);
+        let peer = Peer::own(self.directory.local.host.clone(), link);
+        let slot = self.peers.insert(peer).expect("no client has come yet");
+        self.remember(link, Some((slot, Side::Initiator)));
+        self.own = self.sender(link);
+    }
+
+    #[inline]
+    pub fn own(&self) -> Option<Sender> {
+        self.own
     }
 
     #[inline]
@@ -282,7 +298,7 @@ impl Peers {
     pub fn stop(&mut self, now: Time, links: &mut Links) {
         self.is_stopped = true;
         for slot in self.peers.slots() {
-            if self.peers.get(slot).is_some() {
+            if self.peers.get(slot).is_some_and(|peer| peer.id != PeerId::OWN) {
                 self.peer_timers.cancel(slot);
                 self.drive(now, slot, Event::Stop, links);
             }
@@ -295,7 +311,13 @@ impl Peers {
     }
 
     pub fn are_closed(&self) -> bool {
-        self.connections.iter().all(Option::is_none)
+        self.connections.iter().flatten().all(|it| self.own.is_some_and(|own| own.link == it.link))
+    }
+
+    pub fn new_end_to_end(&mut self) -> u32 {
+        let id = self.next_end_to_end;
+        self.next_end_to_end = id.wrapping_add(self.workers as u32);
+        id
     }
 
     fn handle_peering(
@@ -333,8 +355,7 @@ impl Peers {
     }
 
     fn new_request(&mut self, command: u32) -> Header {
-        let id = self.next_end_to_end;
-        self.next_end_to_end = id.wrapping_add(self.workers as u32);
+        let id = self.new_end_to_end();
         Header::request(command, application::BASE, id | OWN_REQUEST, id)
     }
 
@@ -342,6 +363,7 @@ impl Peers {
     fn slot_of(&self, id: PeerId) -> Option<u32> {
         match id {
             PeerId::Instance(index) => Some(index as u32),
+            PeerId::OWN => self.own.map(|own| own.slot),
             PeerId::Client(id) => self.clients.get(&id).copied(),
         }
     }

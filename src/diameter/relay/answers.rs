@@ -60,6 +60,9 @@ impl Relay {
             && let Some(failure) =
                 self.router.judge(Reply { now, instance, answer, seen, entry, request })
         {
+            if failure == Failure::Referred {
+                self.readdress(slot, answer);
+            }
             let outcome = self.retry(now, slot, failure, peers, out);
             // A busy instance may have the session or the registration that this one denies.
             let is_in_doubt = (failure, outcome) == (Failure::NotHere, Err(Refusal::Congested));

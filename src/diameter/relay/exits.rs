@@ -163,7 +163,7 @@ impl Doors {
             PeerId::Instance(index) if self.directory.instances[index].is_on_every_worker => {
                 peers.link_for(to, application).is_some()
             }
-            _ => false,
+            _ => to == PeerId::OWN,
         };
         if worker != self.worker && !is_here_too() {
             let sent = !out.handoffs.is_congested(worker)

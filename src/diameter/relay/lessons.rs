@@ -4,13 +4,15 @@ use imsplane_hw::clock::Time;
 
 use super::Failure;
 use super::router::Router;
+use crate::control::config::Name;
+use crate::diameter::directory::PeerId;
 use crate::diameter::fields::Request;
 use crate::diameter::pending::{Entry, Shelf};
 use crate::diameter::rewrite::Seen;
 use crate::diameter::routing::part_named;
 use crate::diameter::sessions::{self, SessionKey};
-use crate::diameter::subscriber;
 use crate::diameter::subscribers::Record;
+use crate::diameter::{own, redirects, subscriber};
 use crate::nexthop::Members;
 use crate::wire::diameter::{Message, avp, command, result};
 
@@ -100,7 +102,15 @@ impl Router {
     ) -> Option<Failure> {
         let (directory, instance) = (&*self.directory, &self.directory.instances[instance]);
         let request = Request::reread(request.read(entry), &directory.local.host);
-        let target = self.redirects.follow(now, directory, instance, &request, answer)?;
+        let Some(target) = self.redirects.follow(now, directory, instance, &request, answer) else {
+            let host =
+                redirects::hosts(answer).next().filter(|_| entry.sender.id == PeerId::OWN)?;
+            str::from_utf8(host).ok()?.parse::<Name>().ok()?;
+            own::routing::agents_for(directory, entry.header.application)?;
+            (entry.redirected_to, entry.redirects) = (None, entry.redirects + 1);
+            entry.tried = Members::NONE;
+            return Some(Failure::Referred);
+        };
         (entry.redirected_to, entry.redirects) = (Some(target), entry.redirects + 1);
         entry.tried = Members::NONE.with(instance.member);
         Some(Failure::Redirected)

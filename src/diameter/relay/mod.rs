@@ -29,7 +29,7 @@ use super::subscribers::Reader;
 use crate::control::latency::LatencyRecorder;
 use crate::nexthop::{self, Action, Member};
 use crate::wire::diameter::{Builder, HEADER_LEN, Header, MAX_MESSAGE, Message};
-use crate::worker::{Output, Seat};
+use crate::worker::{Output, Phase, Seat};
 
 pub struct Relay {
     directory: Arc<Directory>,
@@ -44,7 +44,7 @@ pub struct Relay {
     draft: Vec<u8>,
     worker: usize,
     workers: usize,
-    is_draining: bool,
+    phase: Phase,
     figures: Arc<Figures>,
     latency: LatencyRecorder,
 }
@@ -62,6 +62,8 @@ enum Failure {
     NotHere,
     /// It answered 3006.
     Redirected,
+    /// It answered our own request 3006, and named a host that only agents can reach.
+    Referred,
     /// It did not answer in time, or not so that we could read it.
     Unanswered,
     Lost,
@@ -80,7 +82,7 @@ impl Relay {
             draft: Vec::with_capacity(MAX_MESSAGE),
             worker: seat.index,
             workers: seat.workers,
-            is_draining: false,
+            phase: Phase::Running,
             figures: shared.figures[seat.index].clone(),
             latency: LatencyRecorder::new(shared.latency.clone()),
         }
@@ -239,12 +241,14 @@ impl Relay {
         self.router.subscribers.as_mut().map_or(usize::MAX, |it| it.look_ahead(stream))
     }
 
+    /// Those of the node's own roles still pass, since its SIP side is finishing too.
     pub fn refuse_new_requests(&mut self) {
-        self.is_draining = true;
+        self.phase = Phase::Draining;
     }
 
     /// Answers every pending request with 3002.
     pub fn abandon(&mut self, out: &mut Output) {
+        self.phase = Phase::Abandoning;
         for slot in self.pending.entries.slots() {
             if self.pending.entries.get(slot).is_some() {
                 self.give_up(slot, Refusal::Undeliverable, out);

@@ -4,12 +4,13 @@ use imsplane_hw::clock::Time;
 
 use super::router::Attempt;
 use super::{Failure, Relay};
-use crate::diameter::directory::PeerId;
+use crate::diameter::directory::{PeerId, encode};
 use crate::diameter::fields::Request;
 use crate::diameter::peers::{Peers, Sender};
 use crate::diameter::refusal::Refusal;
+use crate::diameter::{redirects, rewrite};
 use crate::wire::diameter::{Builder, Message, avp, flag, usage};
-use crate::worker::{LinkId, Output};
+use crate::worker::{LinkId, Output, Phase};
 
 impl Relay {
     #[inline]
@@ -36,7 +37,8 @@ impl Relay {
         peers: &Peers,
         out: &mut Output,
     ) -> Result<(), Refusal> {
-        if self.is_draining {
+        if self.phase != Phase::Running && (self.phase, sender.id) != (Phase::Draining, PeerId::OWN)
+        {
             return Err(Refusal::ShuttingDown);
         }
         let request = Request::read(message, &self.directory.local.host)?;
@@ -128,10 +130,22 @@ impl Relay {
             _ if outcome.is_err() => self.router.refund(&mut self.pending.entries[slot]),
             Failure::Unavailable | Failure::Congested => {}
             Failure::NotHere => counters.searches.bump(),
-            Failure::Redirected => counters.redirects_followed.bump(),
+            Failure::Redirected | Failure::Referred => counters.redirects_followed.bump(),
             Failure::Declined | Failure::Unanswered | Failure::Lost => counters.failovers.bump(),
         }
         outcome
+    }
+
+    /// Gives one of our own requests the Destination-Host that a 3006 names (RFC 6733 6.1.8).
+    #[cold]
+    pub(super) fn readdress(&mut self, slot: u32, redirect: Message<'_>) {
+        let host = redirects::hosts(redirect).next().unwrap_or_default();
+        let message = self.pending.read(slot, &mut self.scratch);
+        let request = Request::reread(message, &self.directory.local.host);
+        self.draft.clear();
+        let destination = encode(avp::DESTINATION_HOST, host);
+        rewrite::splice(&mut self.draft, request.header, &request, &destination).finish();
+        self.pending.replace(slot, Message::built(&self.draft));
     }
 
     /// Pays for a retry from the budget of the pool in which the request `failed`.

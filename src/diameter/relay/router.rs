@@ -52,7 +52,7 @@ pub struct Attempt<'r, 'a> {
 /// A route, once redirects have had their say.
 enum Way<'a> {
     Pool(Part),
-    Client(&'a [u8]),
+    Client(Option<&'a [u8]>),
 }
 
 impl Router {
@@ -199,7 +199,12 @@ impl Router {
     }
 
     #[inline(never)]
-    fn forward_to_client(&mut self, it: &mut Attempt<'_, '_>, host: &[u8]) -> Option<Duration> {
+    fn forward_to_client(
+        &mut self,
+        it: &mut Attempt<'_, '_>,
+        host: Option<&[u8]>,
+    ) -> Option<Duration> {
+        let Some(host) = host else { return self.forward_to_roles(it) };
         for (place, peer) in routing::ways_to(&self.directory, host) {
             if !it.entry.tried.contains(place) && peer != it.entry.sender.id {
                 it.entry.tried.set(place, true);
@@ -209,6 +214,15 @@ impl Router {
             }
         }
         None
+    }
+
+    /// They get one try.
+    fn forward_to_roles(&mut self, it: &mut Attempt<'_, '_>) -> Option<Duration> {
+        let is_first_try = std::mem::replace(&mut it.entry.tried, Members::ALL) != Members::ALL;
+        (is_first_try && self.exits.send_adapted(it, PeerId::OWN, false)).then(|| {
+            self.figures.counters.requests_for_roles.bump();
+            self.directory.config.client_answer_timeout.0
+        })
     }
 }
 

@@ -55,6 +55,7 @@ impl Senders {
         let terms = self.terms[index].get_or_insert_with(|| {
             let (limits, site) = match sender.id {
                 PeerId::Instance(index) => (directory.configured(index).0.incoming, None),
+                PeerId::OWN => (Incoming::default(), None),
                 PeerId::Client(_) => {
                     let from = links.ends(sender.link).map(|ends| ends.remote.ip().to_canonical());
                     let entry = from.and_then(|from| {

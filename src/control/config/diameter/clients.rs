@@ -37,7 +37,7 @@ impl Diameter {
     }
 
     pub(super) fn check_clients(&self, findings: &mut Findings) {
-        if self.clients.is_empty() {
+        if self.clients.is_empty() && self.expects_clients() {
             findings
                 .warning(self.listen.span(), "no client may connect")
                 .help("add `clients = [{ host = \"*.ims.test\", from = \"192.0.2.0/24\" }]`");

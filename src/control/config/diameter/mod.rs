@@ -6,6 +6,7 @@ mod edits;
 mod limits;
 mod pattern;
 mod pools;
+mod roles;
 mod routes;
 mod sites;
 mod transport;
@@ -26,6 +27,7 @@ use serde::Deserialize;
 pub use vocabulary::Application;
 
 use super::{ByteSize, Findings, Interval, Located, Multihomed, Name};
+use crate::diameter::Party;
 use crate::diameter::subscribers::Live;
 use crate::wire::diameter::application;
 
@@ -37,9 +39,14 @@ const MAX_PENDING: usize = 1 << 20;
 pub struct Diameter {
     pub host: Located<Name>,
     pub realm: Name,
+    #[serde(default)]
     pub listen: Located<Vec<Located<Multihomed>>>,
     #[serde(default)]
     pub clients: Vec<Client>,
+    relay: Option<Located<bool>>,
+    /// The node's own roles, which other tables give it.
+    #[serde(skip)]
+    pub parties: Vec<Party>,
     /// Tw of RFC 3539.
     #[serde(default = "Diameter::default_watchdog")]
     pub watchdog: Located<Interval>,
@@ -103,7 +110,7 @@ impl Diameter {
     }
 
     pub(super) fn check(&self, directory: &Path, findings: &mut Findings) {
-        findings.not_empty(&self.listen, "listener");
+        self.check_roles(findings);
         // RFC 3539 3.4.1 sets the least.
         findings.within(&self.watchdog, Interval::secs(6)..=Interval::secs(3600));
         findings.within(&self.client_answer_timeout, Interval::millis(10)..=Interval::secs(3600));
@@ -128,7 +135,9 @@ impl Diameter {
     pub fn applications(&self) -> Vec<u32> {
         let of_pools = self.pools.iter().flat_map(|pool| &pool.applications).map(|id| id.0);
         let of_routes = self.routes.iter().flat_map(|route| &route.application.0).map(|id| id.0);
-        let mut ids: Vec<u32> = of_pools.chain(of_routes).collect();
+        let relayed = of_pools.chain(of_routes).filter(|_| self.relays());
+        let own = self.parties.iter().flat_map(|party| party.applications()).copied();
+        let mut ids: Vec<u32> = relayed.chain(own).collect();
         if ids.is_empty() {
             // An SLF, which has no pools.
             ids = vec![application::CX, application::SH];

@@ -89,7 +89,7 @@ pub struct Instance {
 
 impl Diameter {
     pub(super) fn check_pools(&self, findings: &mut Findings) {
-        if self.pools.is_empty() && self.routes.is_empty() {
+        if self.pools.is_empty() && self.routes.is_empty() && self.parties.is_empty() {
             findings
                 .error(self.listen.span(), "requests have nowhere to go")
                 .help("add a [[diameter.pool]]");
