@@ -9,7 +9,7 @@ use clap::{Parser, Subcommand};
 use imsplane_hw::host::Host;
 
 use super::config::Config;
-use super::{daemon, doctor};
+use super::{daemon, doctor, explain};
 
 /// The signalling dataplane of an IMS core
 #[derive(Parser)]
@@ -36,6 +36,9 @@ enum Command {
         /// The configuration that the host is to run
         file: PathBuf,
     },
+    /// Try a user's filter criteria, without a node
+    #[command(subcommand)]
+    Ifc(explain::Command),
 }
 
 pub fn main(args: Vec<OsString>) -> ExitCode {
@@ -46,6 +49,7 @@ pub fn main(args: Vec<OsString>) -> ExitCode {
             load(&file).map(|_| println!("{}: ok", file.display()))
         }
         Ok(Arguments { command: Command::Doctor { file } }) => examine(&file),
+        Ok(Arguments { command: Command::Ifc(command) }) => command.run(),
         Err(usage) => {
             let _ = usage.print();
             return if usage.use_stderr() { ExitCode::from(2) } else { ExitCode::SUCCESS };

@@ -6,6 +6,7 @@ pub mod config;
 mod daemon;
 pub mod dns;
 mod doctor;
+mod explain;
 mod handshaker;
 pub mod latency;
 pub mod log;

@@ -39,7 +39,8 @@ impl HeaderTest {
 
     /// The first header that passes.
     pub fn find<'a>(&self, fields: &Fields<'a>) -> Option<&'a [u8]> {
-        let mut named = fields.iter().filter(|field| field.name.len() >= self.name.shortest && self.name.is_in(field.name));
+        let fields = fields.with_name_length(self.name.lengths.clone());
+        let mut named = fields.filter(|field| self.name.is_in(field.name));
         let found = match &self.content {
             Some(content) => named.find(|field| has_value(field, content)),
             None => named.next(),

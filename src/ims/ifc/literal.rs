@@ -67,6 +67,11 @@ impl Literal {
         self.text.len()
     }
 
+    /// Nothing longer holds it.
+    pub fn longest(&self) -> usize {
+        if matches!(self.place, Place::All) { self.len() } else { usize::MAX }
+    }
+
     #[inline]
     pub fn is_in(&self, text: &[u8]) -> bool {
         let Some(spare) = text.len().checked_sub(self.len()) else { return false };
@@ -76,7 +81,9 @@ impl Literal {
             Place::All => spare == 0 && self.is(text),
             Place::Anywhere(finder) if self.case == Case::Exact => finder.find(text).is_some(),
             Place::Anywhere(_) => self.text.first().is_none_or(|first| {
-                (0..=spare).any(|at| text[at] | 0x20 == first | 0x20 && self.is(&text[at..at + self.len()]))
+                (0..=spare).any(|at| {
+                    text[at] | 0x20 == first | 0x20 && self.is(&text[at..at + self.len()])
+                })
             }),
         }
     }
@@ -105,7 +112,9 @@ fn plain_byte(expression: &[u8]) -> Option<(u8, &[u8])> {
         [b'\\', b'x', high, low, rest @ ..] => {
             Some((u8::from_str_radix(str::from_utf8(&[*high, *low]).ok()?, 16).ok()?, rest))
         }
-        [byte, rest @ ..] if byte.is_ascii() && !br"\.[](){}*+?|^$".contains(byte) => Some((*byte, rest)),
+        [byte, rest @ ..] if byte.is_ascii() && !br"\.[](){}*+?|^$".contains(byte) => {
+            Some((*byte, rest))
+        }
         _ => None,
     }
 }

@@ -1,5 +1,6 @@
 //! Initial filter criteria: which application servers a request visits (TS 29.228 annexes B and F).
 
+pub(crate) mod explain;
 mod header;
 mod literal;
 mod pattern;

@@ -1,5 +1,7 @@
 //! POSIX extended regular expressions, searched for anywhere in a text.
 
+use std::ops::RangeInclusive;
+
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::literal::Literal;
@@ -17,8 +19,8 @@ pub enum Case {
 #[derive(Debug)]
 pub struct Pattern {
     pub source: Box<str>,
-    /// No text that is shorter can match.
-    pub shortest: usize,
+    /// No text of another length can match.
+    pub lengths: RangeInclusive<usize>,
     literals: Box<[Literal]>,
     /// None if the literals are all that there is to it.
     regex: Option<Regex>,
@@ -40,7 +42,8 @@ impl Pattern {
             false => Some(compile(&expression, case).map_err(|why| bad(&why))?),
         };
         let shortest = literals.iter().map(Literal::len).min().unwrap_or(0);
-        Ok(Pattern { source: source.into(), shortest, literals, regex })
+        let longest = literals.iter().map(Literal::longest).max().unwrap_or(usize::MAX);
+        Ok(Pattern { source: source.into(), lengths: shortest..=longest, literals, regex })
     }
 
     #[inline]

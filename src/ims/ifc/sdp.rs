@@ -1,6 +1,6 @@
 //! The trigger that looks at session descriptions, alone or in a multipart body.
 
-use memchr::memmem;
+use memchr::memmem::{self, Finder};
 
 use super::{Case, Pattern};
 use crate::wire::sip::Fields;
@@ -15,15 +15,19 @@ pub struct SdpTest {
     pub content: Option<Pattern>,
     /// The types that `line` matches, a bit for each letter. A type is one letter (RFC 8866 5).
     types: u32,
+    /// If it is only one, as it nearly always is: the start of such a line.
+    opening: Option<Box<Finder<'static>>>,
 }
 
 impl SdpTest {
     pub fn new(line: &str, content: Option<&str>) -> Result<SdpTest, String> {
         let line = Pattern::new(line, Case::Exact)?;
         let letters = (b'a'..=b'z').filter(|&letter| line.is_in(&[letter]));
-        let types = letters.fold(0, |types, letter| types | 1 << (letter - b'a'));
+        let types: u32 = letters.fold(0, |types, letter| types | 1 << (letter - b'a'));
         let content = content.map(|it| Pattern::new(it, Case::Exact)).transpose()?;
-        Ok(SdpTest { line, content, types })
+        let opening = types.is_power_of_two().then(|| [b'\n', b'a' + types.ilog2() as u8, b'=']);
+        let opening = opening.map(|it| Box::new(Finder::new(&it).into_owned()));
+        Ok(SdpTest { line, content, types, opening })
     }
 
     /// The first line that passes.
@@ -48,22 +52,25 @@ impl SdpTest {
     }
 
     fn find_in_description<'a>(&self, description: &'a [u8]) -> Option<&'a [u8]> {
-        lines(description).find(|line| match line {
-            [letter @ b'a'..=b'z', b'=', value @ ..] if self.types >> (letter - b'a') & 1 == 1 => {
-                self.content.as_ref().is_none_or(|content| content.is_in(value))
+        let mut rest = description;
+        loop {
+            if let [letter @ b'a'..=b'z', b'=', ..] = rest
+                && self.types >> (letter - b'a') & 1 == 1
+            {
+                // It may end with LF alone (RFC 8866 5).
+                let line = &rest[..memchr::memchr(b'\n', rest).unwrap_or(rest.len())];
+                let line = line.strip_suffix(b"\r").unwrap_or(line);
+                if self.content.as_ref().is_none_or(|content| content.is_in(&line[2..])) {
+                    return Some(line);
+                }
             }
-            _ => false,
-        })
+            let line_end = match &self.opening {
+                Some(opening) => opening.find(rest),
+                None => memchr::memchr(b'\n', rest),
+            };
+            rest = &rest[line_end? + 1..];
+        }
     }
-}
-
-/// Ended by CRLF or by LF alone, as RFC 8866 5 asks of a reader.
-fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut start = 0;
-    memchr::memchr_iter(b'\n', text).chain([text.len()]).map(move |end| {
-        let line = &text[std::mem::replace(&mut start, end + 1)..end];
-        line.strip_suffix(b"\r").unwrap_or(line)
-    })
 }
 
 fn is_media_type(kind: &[u8], major: &str, minor: Option<&str>) -> bool {

@@ -1,7 +1,8 @@
 //! Every header of a message by its name, for logic that reads more than a proxy does.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::{ControlFlow, Range, RangeInclusive};
 
+use imsplane_hw::lanes::Lanes;
 use imsplane_hw::scan::line_ends;
 use smallvec::SmallVec;
 
@@ -31,7 +32,20 @@ const COMPACT_FORMS: [(u8, &str); 18] = [
 ];
 
 #[derive(Debug)]
-pub struct Fields<'a>(SmallVec<[Field<'a>; 40]>);
+pub struct Fields<'a> {
+    bytes: &'a [u8],
+    entries: SmallVec<[Entry; 48]>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    start: u16,
+    end: u16,
+    /// From the start.
+    colon: u16,
+    /// Of the long form, so that a search passes most headers without reading them.
+    name_len: u16,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
@@ -46,7 +60,8 @@ pub struct Field<'a> {
 impl<'a> Field<'a> {
     #[inline]
     pub fn is(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name.as_bytes())
+        // It is nearly always spelt as it is asked for, which is the quicker to see.
+        self.name == name.as_bytes() || self.name.eq_ignore_ascii_case(name.as_bytes())
     }
 
     /// Without the space around it. Folds are left in.
@@ -63,39 +78,71 @@ impl<'a> Field<'a> {
 }
 
 impl<'a> Fields<'a> {
+    /// Inlined so that the index is built where it will stay.
+    #[inline(always)]
     pub fn of(message: &Message<'a>) -> Fields<'a> {
-        let Range { start: first, end } = message.header_lines();
-        let lines = message.bytes().get(first..end).unwrap_or_default();
-        let (mut fields, mut start) = (SmallVec::new(), 0);
-        line_ends(lines, |cr| {
-            if !matches!(lines.get(cr + 2), Some(b' ' | b'\t')) {
-                let line = &lines[start..cr + 2];
-                if let Some(colon) = memchr::memchr(b':', line) {
-                    let name = long_form(line[..colon].trim_ascii_end());
-                    let (start, colon) = ((first + start) as u16, colon as u16);
-                    fields.push(Field { name, line, start, colon });
+        let mut fields = Fields { bytes: message.bytes(), entries: SmallVec::new() };
+        fields.index(message.header_lines());
+        fields
+    }
+
+    fn index(&mut self, Range { start: first, end }: Range<usize>) {
+        let (bytes, entries, mut start) = (self.bytes, &mut self.entries, first);
+        line_ends(
+            bytes.get(first..end).unwrap_or_default(),
+            #[inline(always)]
+            move |cr| {
+                let end = first + cr + 2;
+                if !matches!(bytes.get(end), Some(b' ' | b'\t')) {
+                    if let Some((name_len, colon)) = measure_name(&bytes[start..], end - start) {
+                        let [start, end, colon, name_len] =
+                            [start, end, colon, name_len].map(|it| it as u16);
+                        entries.push(Entry { start, end, colon, name_len });
+                    }
+                    start = end;
                 }
-                start = cr + 2;
-            }
-            ControlFlow::<()>::Continue(())
-        });
-        Fields(fields)
+                ControlFlow::<()>::Continue(())
+            },
+        );
     }
 
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = &Field<'a>> {
-        self.0.iter()
+    fn field(&self, &Entry { start, end, colon, name_len }: &Entry) -> Field<'a> {
+        let line = &self.bytes[start.into()..end.into()];
+        // `t :` is as long as `To:`.
+        let name = match colon == name_len && line[1] > b' ' {
+            true => &line[..colon.into()],
+            false => unusual_name(&line[..colon.into()]),
+        };
+        Field { name, line, start, colon }
     }
 
     #[inline]
-    pub fn named(&self, name: &str) -> impl Iterator<Item = &Field<'a>> {
-        self.iter().filter(move |field| field.is(name))
+    pub fn iter(&self) -> impl Iterator<Item = Field<'a>> {
+        self.entries.iter().map(|entry| self.field(entry))
+    }
+
+    /// Those whose names have such a length.
+    #[inline]
+    pub fn with_name_length(
+        &self,
+        lengths: RangeInclusive<usize>,
+    ) -> impl Iterator<Item = Field<'a>> {
+        let (least, most) = lengths.into_inner();
+        let entries =
+            self.entries.iter().filter(move |it| (least..=most).contains(&it.name_len.into()));
+        entries.map(|entry| self.field(entry))
+    }
+
+    #[inline]
+    pub fn named(&self, name: &str) -> impl Iterator<Item = Field<'a>> {
+        self.with_name_length(name.len()..=name.len()).filter(move |field| field.is(name))
     }
 
     /// The value of the first.
     #[inline]
     pub fn value(&self, name: &str) -> Option<&'a [u8]> {
-        self.named(name).next().map(Field::value)
+        self.named(name).next().map(|field| field.value())
     }
 
     /// Each value of a header that is a comma-separated list.
@@ -114,6 +161,28 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// The length of the name that `text` starts with, and where its colon is in the first `len` bytes.
+#[inline(always)]
+fn measure_name(text: &[u8], len: usize) -> Option<(usize, usize)> {
+    if let [front, back, ..] = text.as_chunks().0 {
+        let stops =
+            |bytes| u32::from(Lanes::new(bytes).any_of(*b":") | Lanes::new(bytes).at_most(b' '));
+        let end = (stops(front) | stops(back) << 16).trailing_zeros() as usize;
+        if end > 1 && end < 32 && text[end] == b':' {
+            return Some((end, end));
+        }
+    }
+    let colon = memchr::memchr(b':', &text[..len])?;
+    Some((unusual_name(&text[..colon]).len(), colon))
+}
+
+/// It may be compact, or have space after it.
+#[cold]
+fn unusual_name(before_colon: &[u8]) -> &[u8] {
+    long_form(before_colon.trim_ascii_end())
+}
+
+/// Of a compact name. Any other is its own.
 #[inline]
 pub fn long_form(name: &[u8]) -> &[u8] {
     let [letter] = name else { return name };
