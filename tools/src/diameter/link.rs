@@ -135,6 +135,7 @@ impl Base {
             .octets(avp::PRODUCT_NAME, "imsplane-lab")
             .u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP)
             .vendor_application(VENDOR_3GPP, application::CX)
+            .vendor_application(VENDOR_3GPP, application::SH)
             .vendor_application(VENDOR_3GPP, application::S6A)
     }
 }

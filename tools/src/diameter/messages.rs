@@ -1,4 +1,4 @@
-//! The requests that the stand-ins send (TS 29.229 6.1 and TS 29.272 7.2).
+//! The requests that the stand-ins send (TS 29.229 6.1, TS 29.329 6.1 and TS 29.272 7.2).
 
 use imsplane::internal::wire::diameter::{Builder, Header, VENDOR_3GPP, application, avp, command};
 
@@ -9,6 +9,7 @@ const NO_STATE_MAINTAINED: u32 = 1;
 const REGISTRATION: u32 = 1;
 const PERMANENT_TERMINATION: u32 = 0;
 const SUBSCRIPTION_WITHDRAWAL: u32 = 2;
+const SCSCF_NAME: u32 = 12;
 /// The test network, 001/01.
 const PLMN: &str = "00101";
 const HOME: &str = "ims.mnc001.mcc001.3gppnetwork.org";
@@ -71,6 +72,14 @@ impl Request<'_> {
         );
         self.build(command::PUSH_PROFILE, application::CX, |it| {
             it.octets(avp::USER_NAME, &user).octets(avp::USER_DATA, profile)
+        })
+    }
+
+    /// Asks over Sh which S-CSCF serves `identity`.
+    pub fn udr(self, identity: &str) -> Vec<u8> {
+        self.build(command::USER_DATA, application::SH, |it| {
+            it.group(avp::USER_IDENTITY, |it| it.octets(avp::PUBLIC_IDENTITY, identity))
+                .u32(avp::tgpp(703), SCSCF_NAME)
         })
     }
 

@@ -1,4 +1,4 @@
-//! The packets on loopback, and the Diameter messages in them.
+//! The packets on loopback, and the messages in them: Diameter on TCP, and SIP on UDP.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -11,13 +11,14 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use imsplane::internal::wire::diameter::Messages;
+use imsplane::internal::wire::sip;
 use nix::libc::ETH_P_IP;
 use nix::sys::socket::{setsockopt, sockopt};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::stage::DIAMETER_PORT;
+use super::stage::{DIAMETER_PORT, SIP_PORT};
 
 const BUFFER: usize = 32 << 20;
 const MAX_PACKET: usize = 65_535;
@@ -40,6 +41,7 @@ pub struct Captured {
     pub from: IpAddr,
     pub to: IpAddr,
     pub bytes: Vec<u8>,
+    pub is_sip: bool,
 }
 
 /// One direction of a TCP connection. Even loopback repeats and reorders segments.
@@ -104,13 +106,22 @@ impl Capture {
 
     fn decode(&mut self, packet: &Packet, messages: &mut Vec<Captured>) -> Result<()> {
         let layers = SlicedPacket::from_ip(&packet.bytes)?;
-        let (Some(NetSlice::Ipv4(ip)), Some(TransportSlice::Tcp(tcp))) =
-            (layers.net, layers.transport)
-        else {
-            return Ok(());
+        let Some(NetSlice::Ipv4(ip)) = layers.net else { return Ok(()) };
+        let [from, to] =
+            [ip.header().source_addr(), ip.header().destination_addr()].map(IpAddr::V4);
+        let mut add = |bytes: &[u8], is_sip| {
+            messages.push(Captured { at: packet.at, from, to, bytes: bytes.to_vec(), is_sip });
         };
-        let from = SocketAddr::from((ip.header().source_addr(), tcp.source_port()));
-        let to = SocketAddr::from((ip.header().destination_addr(), tcp.destination_port()));
+        let tcp = match layers.transport {
+            Some(TransportSlice::Tcp(tcp)) => tcp,
+            Some(TransportSlice::Udp(udp)) if udp.destination_port() == SIP_PORT => {
+                sip::Message::from_datagram(udp.payload()).inspect(|it| add(it.bytes(), true));
+                return Ok(());
+            }
+            _ => return Ok(()),
+        };
+        let from = SocketAddr::new(from, tcp.source_port());
+        let to = SocketAddr::new(to, tcp.destination_port());
         if from.port() != DIAMETER_PORT && to.port() != DIAMETER_PORT {
             return Ok(());
         }
@@ -121,8 +132,7 @@ impl Capture {
         stream.add(tcp.sequence_number(), tcp.payload());
         let mut whole = Messages::new(&stream.unframed);
         for message in &mut whole {
-            let bytes = message.with_context(|| format!("from {from} to {to}"))?.bytes().to_vec();
-            messages.push(Captured { at: packet.at, from: from.ip(), to: to.ip(), bytes });
+            add(message.with_context(|| format!("from {from} to {to}"))?.bytes(), false);
         }
         stream.unframed.drain(..whole.used());
         Ok(())

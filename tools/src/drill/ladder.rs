@@ -3,31 +3,50 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use super::seen::{Party, Seen};
+use super::seen::Party;
 
-/// From one party's line to the next.
-const SPAN: usize = 14;
+/// From one party's line to the next, with few parties and with many.
+const WIDE: usize = 14;
+const NARROW: usize = 11;
+const FEW: usize = 7;
 const MARGIN: usize = 10;
 /// A drill that fails under load leaves thousands, of which the last tell why.
-const MAX_ROWS: usize = 150;
+const MAX_ROWS: usize = 300;
 
 pub enum Row<'a> {
-    Arrow(&'a Seen),
+    Arrow(Arrow),
     Note(Duration, &'a str),
     /// So many messages that are not drawn.
     Folded(usize),
 }
 
-/// Times count from `start`.
+pub struct Arrow {
+    pub at: Duration,
+    pub from: Party,
+    pub to: Party,
+    pub label: String,
+    pub details: String,
+}
+
+/// Times count from `start`. A party with no arrow is left out.
 pub fn draw(parties: &[Party], start: Duration, rows: &[Row<'_>]) -> String {
-    let names: String = parties.iter().map(|name| format!("{name:^SPAN$}")).collect();
-    let mut text = format!("{:1$}{2}\n", "", MARGIN - SPAN / 2 + 1, names.trim_end());
-    let rails = vec!["|"; parties.len()].join(&" ".repeat(SPAN - 1));
+    let rows = &rows[rows.len().saturating_sub(MAX_ROWS)..];
+    let takes_part = |party: &Party| {
+        rows.iter().any(|row| matches!(row, Row::Arrow(it) if [it.from, it.to].contains(party)))
+    };
+    let parties = Vec::from_iter(parties.iter().copied().filter(takes_part));
+    let span = if parties.len() <= FEW { WIDE } else { NARROW };
+    let names: String = parties.iter().map(|name| format!("{name:^span$}")).collect();
+    let mut text = format!("{:1$}{2}\n", "", MARGIN + 1 - span.div_ceil(2), names.trim_end());
+    let rails = vec!["|"; parties.len()].join(&" ".repeat(span - 1));
+    let place = |party| parties.iter().position(|&it| it == party).unwrap_or_default() * span;
     let clock = |at: Duration| format!("{:.3}", at.saturating_sub(start).as_secs_f64());
-    for row in &rows[rows.len().saturating_sub(MAX_ROWS)..] {
-        let (time, picture, beside) = match *row {
-            Row::Arrow(seen) => (clock(seen.at), arrow(parties, &rails, seen), seen.details()),
-            Row::Note(at, note) => (clock(at), format!("== {note}"), String::new()),
+    for row in rows {
+        let (time, picture, beside) = match row {
+            Row::Arrow(Arrow { at, from, to, label, details }) => {
+                (clock(*at), arrow(&rails, place(*from), place(*to), label), details.clone())
+            }
+            Row::Note(at, note) => (clock(*at), format!("== {note}"), String::new()),
             Row::Folded(count) => (String::new(), rails.replace('|', ":"), format!("{count} more")),
         };
         let line = format!("{time:>0$}  {picture}  {beside}", MARGIN - 2);
@@ -36,11 +55,9 @@ pub fn draw(parties: &[Party], start: Duration, rows: &[Row<'_>]) -> String {
     text
 }
 
-fn arrow(parties: &[Party], rails: &str, seen: &Seen) -> String {
-    let place = |party| parties.iter().position(|&it| it == party).unwrap_or_default() * SPAN;
-    let (from, to) = (place(seen.from), place(seen.to));
-    let shaft =
-        format!("{:-^1$}", format!(" {} ", seen.label()), from.abs_diff(to).saturating_sub(2));
-    let arrow = if from < to { format!("{shaft}>") } else { format!("<{shaft}") };
+fn arrow(rails: &str, from: usize, to: usize, label: &str) -> String {
+    let room = from.abs_diff(to).saturating_sub(2);
+    let label = if label.len() + 2 <= room { format!(" {label} ") } else { label.to_owned() };
+    let arrow = if from < to { format!("{label:-^room$}>") } else { format!("<{label:-^room$}") };
     format!("{}{arrow}{}", &rails[..=from.min(to)], &rails[from.max(to)..])
 }

@@ -5,6 +5,7 @@
 mod capture;
 mod checks;
 mod hss;
+mod ims;
 mod ladder;
 mod redundancy;
 mod script;
@@ -31,6 +32,16 @@ const DRILLS: &[Drill] = &[
     sites::DRILL,
     slf::DRILL,
     redundancy::DRILL,
+    ims::register::DRILL,
+    ims::call::CALL,
+    ims::call::UNREGISTERED,
+    ims::call::FROM_AS,
+    ims::chain::DRILL,
+    ims::retarget::STOP,
+    ims::retarget::PROFILE,
+    ims::retarget::HEADER,
+    ims::retarget::DEFERRED,
+    ims::retarget::SAME_USER,
 ];
 
 struct Drill {

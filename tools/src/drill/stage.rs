@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
+use std::marker::PhantomData;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -10,25 +11,32 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
 use super::capture::{self, Capture, Captured};
-use super::ladder::{self, Row};
-use super::seen::{Party, Seen};
+use super::ladder::{self, Arrow, Row};
+use super::seen::{Party, Seen, Sip};
 use crate::diameter::{REALM, StandIn};
 use crate::rig::{self, Process, network};
+use crate::sip::agent::DONE;
 
 pub const DIAMETER_PORT: u16 = 3868;
+pub const SIP_PORT: u16 = 5060;
 /// The last byte of the first party's address.
 const FIRST_HOST: u8 = 11;
 
 pub struct Stage {
-    /// Every message so far, in order.
+    /// Every message so far, in order, by protocol.
     pub wire: Vec<Seen>,
+    pub sip: Vec<Seen<Sip>>,
     parties: &'static [Party],
     processes: HashMap<Party, Process>,
+    /// SIP stand-ins. A party can have a Diameter one as well.
+    agents: HashMap<Party, Process>,
     files: Vec<File>,
     capture: Capture,
     start: Duration,
     notes: Vec<(Duration, String)>,
     is_drawn: Box<dyn Fn(&Seen) -> bool>,
+    /// From which message on the ladder draws, or only counts.
+    curtains: Vec<(usize, bool)>,
 }
 
 /// A party's Diameter identity.
@@ -43,14 +51,21 @@ impl Stage {
         network::isolate()?;
         Ok(Stage {
             wire: Vec::new(),
+            sip: Vec::new(),
             parties,
             processes: HashMap::new(),
+            agents: HashMap::new(),
             files: Vec::new(),
             capture: Capture::start()?,
             start: capture::now(),
             notes: Vec::new(),
             is_drawn: Box::new(|_| true),
+            curtains: Vec::new(),
         })
+    }
+
+    pub fn parties(&self) -> &'static [Party] {
+        self.parties
     }
 
     pub fn ip(&self, party: Party) -> Ipv4Addr {
@@ -60,6 +75,10 @@ impl Stage {
 
     pub fn diameter_address(&self, party: Party) -> SocketAddr {
         (self.ip(party), DIAMETER_PORT).into()
+    }
+
+    pub fn sip_address(&self, party: Party) -> SocketAddr {
+        (self.ip(party), SIP_PORT).into()
     }
 
     /// Starts imsplane.
@@ -81,9 +100,29 @@ impl Stage {
         self.start_stand_in(party, &format!("--from {} {peers}{manner}", self.ip(party)))
     }
 
+    /// Starts a SIP stand-in, with the party's name as its user.
+    pub fn start_agent(&mut self, party: Party, flags: &str) -> Result<()> {
+        self.agents.remove(party);
+        let role = format!("sip-agent {party}@{REALM} {} {flags}", self.sip_address(party));
+        self.agents.insert(party, Process::ready(party, &role)?);
+        Ok(())
+    }
+
+    /// Has a SIP stand-in carry out one of its [orders](crate::sip::agent).
+    pub fn tell(&mut self, party: Party, order: &str) -> Result<()> {
+        self.agent(party)?.tell(format!("{order}\n").as_bytes())?;
+        self.await_event(party, &format!("{DONE} {order}"))
+    }
+
+    /// Waits until a SIP stand-in reports this once more.
+    pub fn await_event(&mut self, party: Party, text: &str) -> Result<()> {
+        self.agent(party)?.wait_for(text).map(drop)
+    }
+
     /// Kills it if it runs, and waits until its port is free.
     pub fn end(&mut self, party: Party) {
         self.processes.remove(party);
+        self.agents.remove(party);
     }
 
     /// Puts `text` in a file that lasts as long as the drill, and returns the path.
@@ -97,7 +136,9 @@ impl Stage {
 
     pub fn signal(&mut self, party: Party, signal: Signal) -> Result<()> {
         self.note(format!("{party} gets {signal}"));
-        self.process(party)?.signal(signal)
+        let all = [&self.processes, &self.agents].map(|processes| processes.get(party));
+        ensure!(all.iter().any(Option::is_some), "{party} has not been started");
+        all.into_iter().flatten().try_for_each(|process| process.signal(signal))
     }
 
     /// Has a stand-in send this, and does not wait. One with several peers takes them in turn.
@@ -134,23 +175,49 @@ impl Stage {
         self.expect(&what, |it| it.answers(request))
     }
 
-    /// Brings [`Stage::wire`] up to date.
+    /// The first such SIP message, past or to come.
+    pub fn expect_sip(
+        &mut self,
+        what: &str,
+        is_it: impl Fn(&Seen<Sip>) -> bool,
+    ) -> Result<Seen<Sip>> {
+        rig::wait_for(what, || {
+            self.watch()?;
+            Ok(self.sip.iter().find(|seen| is_it(seen)).cloned())
+        })
+    }
+
+    /// Brings [`Stage::wire`] and [`Stage::sip`] up to date.
     pub fn watch(&mut self) -> Result<&[Seen]> {
-        for Captured { at, from, to, bytes } in self.capture.take()? {
+        for Captured { at, from, to, bytes, is_sip } in self.capture.take()? {
             let party = |ip| {
                 let party = self.parties.iter().find(|party| self.ip(party) == ip);
                 party.copied().with_context(|| format!("{ip} is no party's address"))
             };
-            self.wire.push(Seen { at, from: party(from)?, to: party(to)?, bytes });
+            let (from, to, place) = (party(from)?, party(to)?, self.seen());
+            match is_sip {
+                true => self.sip.push(Seen { at, place, from, to, bytes, protocol: PhantomData }),
+                false => self.wire.push(Seen { at, place, from, to, bytes, protocol: PhantomData }),
+            }
         }
         Ok(&self.wire)
+    }
+
+    /// The place that the next message will have.
+    pub fn seen(&self) -> usize {
+        self.wire.len() + self.sip.len()
     }
 
     pub fn note(&mut self, text: impl Into<String>) {
         self.notes.push((capture::now(), text.into()));
     }
 
-    /// Has the ladder only count the other messages.
+    /// Whether the ladder draws the messages from here on, or only counts them.
+    pub fn draw_from_here(&mut self, is_drawn: bool) {
+        self.curtains.push((self.seen(), is_drawn));
+    }
+
+    /// Has the ladder only count the other Diameter messages.
     pub fn draw_only(&mut self, is_drawn: impl Fn(&Seen) -> bool + 'static) {
         self.is_drawn = Box::new(is_drawn);
     }
@@ -162,24 +229,36 @@ impl Stage {
         Ok(())
     }
 
-    /// Watchdogs are left out: they come several times a second. Other messages that are not drawn
-    /// are counted in one row before the next note.
+    /// Watchdogs, probes and 100 Trying are left out. Other messages that are not drawn are counted
+    /// in one row before the next note.
     pub fn ladder(&self) -> String {
-        let mut wire = self.wire.iter().filter(|seen| !seen.is_watchdog()).peekable();
-        let mut rows = Vec::new();
+        let is_on_stage =
+            |place| self.curtains.iter().rfind(|(from, _)| *from <= place).is_none_or(|it| it.1);
+        let diameter = self.wire.iter().filter(|it| !it.is_watchdog()).map(|it| {
+            let is_drawn = is_on_stage(it.place) && (self.is_drawn)(it);
+            (it.place, it.at, is_drawn.then(|| arrow(it, it.label(), it.details())))
+        });
+        let sip = self.sip.iter().filter(|it| !it.is_sign_of_life()).map(|it| {
+            (it.place, it.at, is_on_stage(it.place).then(|| arrow(it, it.label(), it.details())))
+        });
+        let mut wire = Vec::from_iter(diameter.chain(sip));
+        wire.sort_by_key(|&(place, ..)| place);
+        let (mut wire, mut rows) = (wire.into_iter().peekable(), Vec::new());
         for note in self.notes.iter().map(Some).chain([None]) {
-            let is_earlier = |seen: &&Seen| note.is_none_or(|(at, _)| seen.at < *at);
-            let (drawn, folded): (Vec<_>, Vec<_>) =
-                std::iter::from_fn(|| wire.next_if(is_earlier)).partition(|it| (self.is_drawn)(it));
-            rows.extend(drawn.into_iter().map(Row::Arrow));
-            rows.extend((!folded.is_empty()).then_some(Row::Folded(folded.len())));
+            let mut folded = 0;
+            while let Some((.., arrow)) = wire.next_if(|it| note.is_none_or(|(at, _)| it.1 < *at)) {
+                folded += usize::from(arrow.is_none());
+                rows.extend(arrow.map(Row::Arrow));
+            }
+            rows.extend((folded > 0).then_some(Row::Folded(folded)));
             rows.extend(note.map(|(at, text)| Row::Note(*at, text)));
         }
         ladder::draw(self.parties, self.start, &rows)
     }
 
     pub fn last_words(&mut self) -> String {
-        self.processes.values_mut().map(Process::last_words).collect()
+        let all = self.processes.values_mut().chain(self.agents.values_mut());
+        all.map(Process::last_words).collect()
     }
 
     pub fn write_pcap(&self, file: File) -> Result<()> {
@@ -187,7 +266,7 @@ impl Stage {
     }
 
     fn start_stand_in(&mut self, party: Party, flags: &str) -> Result<()> {
-        self.end(party);
+        self.processes.remove(party);
         let role = format!("diameter {} {flags}", host(party));
         self.processes.insert(party, Process::ready(party, &role)?);
         Ok(())
@@ -196,4 +275,12 @@ impl Stage {
     fn process(&mut self, party: Party) -> Result<&mut Process> {
         self.processes.get_mut(party).with_context(|| format!("{party} has not been started"))
     }
+
+    fn agent(&mut self, party: Party) -> Result<&mut Process> {
+        self.agents.get_mut(party).with_context(|| format!("{party} has not been started"))
+    }
+}
+
+fn arrow<Protocol>(seen: &Seen<Protocol>, label: String, details: String) -> Arrow {
+    Arrow { at: seen.at, from: seen.from, to: seen.to, label, details }
 }

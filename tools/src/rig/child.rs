@@ -28,6 +28,7 @@ pub struct Child {
 enum Role {
     /// The `imsplane` command
     Node {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
     Diameter(StandIn),
@@ -35,6 +36,7 @@ enum Role {
         caller: SocketAddr,
         listen: SocketAddr,
     },
+    SipAgent(sip::agent::Agent),
     BareRelay(Relay),
     /// Someone else's program on one core
     Outside {
@@ -57,6 +59,7 @@ impl Child {
             }
             Role::Diameter(stand_in) => stand_in.run(),
             Role::SipHop { caller, listen } => sip::stand_in(caller, listen),
+            Role::SipAgent(agent) => agent.run(),
             Role::BareRelay(relay) => relay.run(),
             Role::Outside { core, command } => keep(core, &command),
         }

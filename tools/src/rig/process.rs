@@ -73,6 +73,17 @@ impl Process {
         Ok(node)
     }
 
+    /// Runs the `imsplane` command to its end, which must be a success.
+    pub fn command(words: &str) -> Result<()> {
+        let mut process = Process::start("imsplane", &format!("node {words}"))?;
+        // Its output ends when it does.
+        while let Ok(text) = process.output.recv_timeout(PATIENCE) {
+            process.lines.push(Line { text, awaited: false });
+        }
+        let status = super::wait_for(words, || Ok(process.child.try_wait()?))?;
+        status.success().then_some(()).ok_or_else(|| process.failure(&format!("{words} failed")))
+    }
+
     /// Writes to its standard input.
     pub fn tell(&mut self, bytes: &[u8]) -> Result<()> {
         let input = self.child.stdin.as_mut().context("a node takes no orders")?;

@@ -1,8 +1,10 @@
-//! Stand-ins for a SIP caller and a next hop, and the SIP load.
+//! Stand-ins for SIP phones, servers and next hops, and the SIP load.
 
+pub mod agent;
 mod callee;
 mod caller;
 mod load;
+mod relay;
 mod script;
 mod text;
 

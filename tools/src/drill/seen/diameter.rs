@@ -1,19 +1,8 @@
-//! A message that crossed the wire between two parties.
-
-use std::time::Duration;
+//! Reading a Diameter message that was seen.
 
 use imsplane::internal::wire::diameter::{Header, Key, Message, application, avp, command, flag};
 
-/// A party's short name, such as "hss1".
-pub type Party = &'static str;
-
-#[derive(Clone)]
-pub struct Seen {
-    pub at: Duration,
-    pub from: Party,
-    pub to: Party,
-    pub bytes: Vec<u8>,
-}
+use super::Seen;
 
 impl Seen {
     pub fn message(&self) -> Message<'_> {
@@ -67,10 +56,6 @@ impl Seen {
         self.message().find(key)?.as_u32()
     }
 
-    pub fn mentions(&self, text: &str) -> bool {
-        memchr::memmem::find(&self.bytes, text.as_bytes()).is_some()
-    }
-
     /// The Result-Code, or else the Experimental-Result-Code.
     pub fn result(&self) -> Option<u32> {
         self.message().result_code().or_else(|| self.message().experimental_result_code())
@@ -90,6 +75,8 @@ impl Seen {
             command::USER_AUTHORIZATION => "UA",
             command::SERVER_ASSIGNMENT => "SA",
             command::LOCATION_INFO => "LI",
+            command::MULTIMEDIA_AUTH => "MA",
+            command::USER_DATA => "UD",
             command::REGISTRATION_TERMINATION => "RT",
             command::PUSH_PROFILE => "PP",
             command::CANCEL_LOCATION => "CL",

@@ -1,0 +1,155 @@
+//! A whole IMS core on a [`Stage`], with a process for each role.
+//!
+//! A party's name gives its role, and a digit may follow: `pcscf`, `icscf`, `scscf`, `dra` (the HSS
+//! proxy), `hss` (a front end of the one store), `as`, `voicemail` and `gateway`. Any other party
+//! is a phone.
+
+use std::ops::{Deref, DerefMut};
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use crate::diameter::{AGENT, HSS, REALM};
+use crate::drill::script::{self, state};
+use crate::drill::seen::Party;
+use crate::drill::stage::{Stage, host};
+
+const NODES: [&str; 5] = ["hss", "dra", "scscf", "icscf", "pcscf"];
+const SERVERS: [&str; 3] = ["as", "voicemail", "gateway"];
+
+pub struct Core<'a> {
+    stage: &'a mut Stage,
+    /// More lines for the table of a party's role, by party or by role.
+    keys: &'a [(&'a str, &'a str)],
+    store: TempDir,
+    /// The place of the present scene's first message.
+    pub(super) scene: usize,
+}
+
+fn role(party: Party) -> &'static str {
+    party.trim_end_matches(|letter: char| letter.is_ascii_digit())
+}
+
+/// Whether imsplane plays it.
+pub fn is_node(party: Party) -> bool {
+    NODES.contains(&role(party))
+}
+
+impl<'a> Core<'a> {
+    /// Starts all but the phones. Nothing is drawn until the first scene.
+    pub fn start(stage: &'a mut Stage, keys: &'a [(&'a str, &'a str)]) -> Result<Core<'a>> {
+        stage.draw_only(|it| !it.is_base());
+        stage.draw_from_here(false);
+        let mut core = Core { stage, keys, store: TempDir::new()?, scene: 0 };
+        for role in SERVERS.iter().chain(&NODES) {
+            core.named(role).into_iter().try_for_each(|party| core.start_party(party))?;
+        }
+        Ok(core)
+    }
+
+    /// Starts a node or a server, or restarts it with no memory, and waits until it can serve.
+    pub fn start_party(&mut self, party: Party) -> Result<()> {
+        if !is_node(party) {
+            self.start_agent(party, "")?;
+            return if role(party) == "as" { self.tell(party, "relay") } else { Ok(()) };
+        }
+        let config = self.config(party);
+        self.start_node(party, &config)?;
+        match role(party) {
+            "dra" => {
+                self.named("hss").iter().try_for_each(|it| self.await_log(party, &state(it, "up")))
+            }
+            "icscf" | "scscf" => self.await_log(party, &format!("{AGENT} of pool dra is up")),
+            _ => Ok(()),
+        }
+    }
+
+    /// `flags` are those of [`Agent`](crate::sip::agent::Agent).
+    pub fn start_phone(&mut self, phone: Party, pcscfs: &[Party], flags: &str) -> Result<()> {
+        let pcscfs = pcscfs.iter().map(|pcscf| format!("--pcscf {} ", self.sip_address(pcscf)));
+        let flags = String::from_iter(pcscfs) + flags;
+        self.start_agent(phone, &flags)
+    }
+
+    /// The parties with this role.
+    pub fn named(&self, wanted: &str) -> Vec<Party> {
+        self.parties().iter().copied().filter(|party| role(party) == wanted).collect()
+    }
+
+    /// Its SIP URI.
+    pub fn name(&self, party: Party) -> String {
+        format!("sip:{}", self.sip_address(party))
+    }
+
+    /// Each S-CSCF has one of its own.
+    pub fn capability(&self, scscf: Party) -> u32 {
+        self.ip(scscf).octets()[3].into()
+    }
+
+    /// No stall of the machine reaches its timeouts.
+    pub fn config(&self, party: Party) -> String {
+        let (kind, icscf) = (role(party), self.name(self.named("icscf")[0]));
+        let keys = self.keys.iter().filter(|(whose, _)| [party, kind].contains(whose));
+        let keys = String::from_iter(keys.flat_map(|(_, keys)| [keys, "\n"]));
+        let table = match kind {
+            "hss" => {
+                let store = self.store.path().join("subscribers.db");
+                let diameter = script::node(self, party, &[("dra", "")], "");
+                return format!("{diameter}[hss]\nstore = '{}'\n{keys}", store.display());
+            }
+            "dra" => {
+                let instances = Vec::from_iter(self.named("hss").into_iter().map(|it| (it, "")));
+                let pool = script::pool(self, HSS, &keys, &instances);
+                return script::node(self, party, &[("*", "")], "") + &pool;
+            }
+            "pcscf" => format!("domains = ['{REALM}']\nicscf = '{icscf}'\n{keys}"),
+            "icscf" => {
+                let entry = |it| {
+                    format!(
+                        "{{ name = '{}', capabilities = [{}] }},",
+                        self.name(it),
+                        self.capability(it)
+                    )
+                };
+                let scscfs = String::from_iter(self.named("scscf").into_iter().map(entry));
+                format!("scscfs = [{scscfs}]\nhss = '{HSS}'\n{keys}{}", self.cx_client(party))
+            }
+            _ => {
+                let gateway = self.named("gateway").pop().map(|it| self.name(it));
+                let gateway = gateway.map(|it| format!("gateway = '{it}'\n")).unwrap_or_default();
+                format!(
+                    "icscf = '{icscf}'\nhss = '{HSS}'\nmin_expires = '1s'\nas_timeout = '15s'\n\
+                     {gateway}{keys}{}",
+                    self.cx_client(party)
+                )
+            }
+        };
+        let is_trusted = |it: &&Party| is_node(it) || SERVERS.contains(&role(it));
+        let trusted = self.parties().iter().filter(is_trusted);
+        let trust = String::from_iter(trusted.map(|it| format!("'{}',", self.ip(it))));
+        format!(
+            "[{kind}]\nlisten = ['udp://{}']\ntrust = [{trust}]\n{table}",
+            self.sip_address(party)
+        )
+    }
+
+    fn cx_client(&self, party: Party) -> String {
+        let from = format!(", from = '{}'", self.ip(party));
+        let pool = script::pool(self, "dra", "kind = 'agents'", &[("dra", &from)]);
+        format!("[diameter]\nhost = '{}'\nrealm = '{REALM}'\n{pool}", host(party))
+    }
+}
+
+impl Deref for Core<'_> {
+    type Target = Stage;
+
+    fn deref(&self) -> &Stage {
+        self.stage
+    }
+}
+
+impl DerefMut for Core<'_> {
+    fn deref_mut(&mut self) -> &mut Stage {
+        self.stage
+    }
+}

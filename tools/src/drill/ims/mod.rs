@@ -1,0 +1,13 @@
+//! The drills of the IMS roles, which are played on a [`Core`].
+
+pub mod call;
+pub mod chain;
+mod core;
+pub mod register;
+pub mod retarget;
+mod scene;
+mod subscriber;
+
+use self::core::Core;
+
+use subscriber::{Case, Criterion, Subscriber};
