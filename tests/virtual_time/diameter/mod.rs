@@ -11,7 +11,7 @@ mod initiated;
 mod limits;
 mod mediation;
 #[path = "../../support/diameter_message.rs"]
-mod message;
+pub mod message;
 mod overload;
 mod peering;
 mod per_worker;

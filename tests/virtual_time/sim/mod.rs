@@ -1,12 +1,13 @@
 //! A whole node on a made-up network, in virtual time. The test plays every peer.
 
+mod neighbour;
 mod ports;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use imsplane::internal::config::ByteSize;
+use imsplane::internal::config::{ByteSize, Endpoint};
 use imsplane::internal::{Boot, Config, Log, LogReader, Node, Phase, Worker, metrics};
 use imsplane_hw::clock::Time;
 use imsplane_hw::stream::{Ends, Ready};
@@ -23,11 +24,12 @@ pub fn addr(text: &str) -> SocketAddr {
 
 /// The peer's end of a TCP connection with the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Conn(usize);
+pub struct Conn(pub usize);
 
 /// Each method that gives the node input also runs it until it has nothing more to do.
 pub struct Sim {
     pub node: Arc<Node>,
+    listeners: Vec<Endpoint>,
     workers: Vec<Worker>,
     /// A worker that is kept from running.
     paused: Option<usize>,
@@ -76,6 +78,7 @@ impl Sim {
         };
         Sim {
             workers: (0..workers).map(worker).collect(),
+            listeners: node.config.listeners().map(|(_, at)| *at).collect(),
             paused: None,
             lags: vec![Duration::ZERO; workers],
             node,
@@ -243,6 +246,13 @@ impl Sim {
     }
 
     pub fn connect(&mut self, from: SocketAddr, to: SocketAddr) -> Conn {
+        let conn = self.queue_connect(from, to);
+        self.settle();
+        conn
+    }
+
+    /// Leaves a connection with the node's listener, without running the node.
+    pub fn queue_connect(&mut self, from: SocketAddr, to: SocketAddr) -> Conn {
         let queue = self.next_queue();
         let mut network = self.network();
         let listener =
@@ -251,8 +261,6 @@ impl Sim {
         network.connections.push(Connection::new(Ends { local: to, remote: from }));
         network.queues[queue].incoming.push((listener, id));
         network.queues[queue].ready.push(Ready::Listener(listener));
-        drop(network);
-        self.settle();
         Conn(id)
     }
 
@@ -287,9 +295,13 @@ impl Sim {
     }
 
     pub fn close(&mut self, conn: Conn) {
+        self.queue_close(conn);
+        self.settle();
+    }
+
+    pub fn queue_close(&mut self, conn: Conn) {
         self.network().connections[conn.0].peer_closed = true;
         self.network().signal(conn.0);
-        self.settle();
     }
 
     /// Whether the node has closed its end.

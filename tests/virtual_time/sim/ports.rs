@@ -14,7 +14,7 @@ use imsplane_hw::port::{BURST, Burst, Datagram, Port};
 use imsplane_hw::stream::{Detached, Ends, Ready, StreamPort};
 
 /// What the kernel would buffer for a peer that does not read.
-const WINDOW: usize = 256 << 10;
+pub const WINDOW: usize = 256 << 10;
 /// What Linux quotes of a datagram in an ICMP error.
 const QUOTE: usize = 520;
 
@@ -36,6 +36,8 @@ pub struct Network {
     pub connections: Vec<Connection>,
     pub unaccepted: Vec<usize>,
     pub dials: Vec<SocketAddr>,
+    /// Where the kernel would dial from.
+    pub source: Option<IpAddr>,
 }
 
 #[derive(Default)]
@@ -222,7 +224,7 @@ impl StreamPort for SimStreams {
     fn connect(&mut self, key: usize, from: Option<IpAddr>, to: SocketAddr) -> io::Result<()> {
         let id = outside(&self.network, |network| {
             let id = network.connections.len();
-            let local = SocketAddr::new(from.unwrap_or(to.ip()), 32_768 + id as u16 % 28_000);
+            let local = SocketAddr::new(from.or(network.source).unwrap_or(to.ip()), 32_768 + id as u16 % 28_000);
             let refused = !network.listening.contains(&to);
             let connection = Connection::new(Ends { local, remote: to });
             network.connections.push(Connection { refused, peer_closed: refused, ..connection });
