@@ -14,6 +14,7 @@ use signal_hook::iterator::Signals;
 
 use super::admin;
 use super::config::Config;
+use super::dns::Asker;
 use super::handshaker::Handshaker;
 use super::log::{Log, LogReader};
 use super::node::{Boot, Node};
@@ -41,7 +42,9 @@ pub fn run(config: Config) -> Result<(), OpenError> {
     let handshaker = Handshaker::start(&node).map_err(system_error("start a thread"))?;
     let table = node.diameter.as_ref().and_then(|diameter| diameter.subscribers.clone());
     let watcher = table.map(Watcher::start).transpose().map_err(system_error("start a thread"))?;
-    let mut daemon = Daemon { node, handshaker, watcher, workers: Vec::new(), signals, reader };
+    let asker = Asker::new(&node);
+    let mut daemon =
+        Daemon { node, asker, handshaker, watcher, workers: Vec::new(), signals, reader };
     let outcome = daemon.start(queues).and_then(|()| {
         if let Some(listener) = admin {
             admin::serve(listener, daemon.node.clone())
@@ -59,6 +62,7 @@ struct Daemon {
     node: Arc<Node>,
     workers: Vec<JoinHandle<()>>,
     handshaker: Handshaker,
+    asker: Asker,
     watcher: Option<Watcher>,
     signals: Signals,
     reader: LogReader,
@@ -91,6 +95,7 @@ impl Daemon {
         let start = Instant::now();
         while !done(&self.node) && start.elapsed() < timeout {
             self.reader.flush();
+            self.asker.start_if_needed().map_err(system_error("start a thread"))?;
             if self.workers.iter().any(JoinHandle::is_finished) {
                 return Err(OpenError::new(
                     "a worker has failed",

@@ -66,6 +66,7 @@ impl Collector for Metrics {
         stages.extend(protocols.iter().map(|(name, it)| (*name, sum(it.counters.iter().cloned()))));
         let tls = node.tls.iter().map(|tls| sum(tls.counters.iter().map(|it| it.read())));
         stages.extend(tls.map(|readings| ("tls", readings)));
+        stages.push(("dns", node.dns.readings()));
         encode_counters(&mut out, &stages)?;
         if let Some(tls) = &node.tls {
             let name = "tls_certificate_expiry_timestamp_seconds";

@@ -5,6 +5,7 @@ mod admin;
 mod authority;
 mod bypass;
 mod diameter;
+mod dns;
 mod doctor;
 #[path = "../support/needs.rs"]
 mod needs;

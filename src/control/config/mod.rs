@@ -2,6 +2,7 @@
 
 mod dataplane;
 pub mod diameter;
+pub mod dns;
 mod findings;
 pub mod hss;
 mod pool;
@@ -30,6 +31,8 @@ pub struct Config {
     pub diameter: Option<diameter::Diameter>,
     pub sip: Option<sip::Sip>,
     pub hss: Option<hss::Hss>,
+    #[serde(default)]
+    pub dns: dns::Dns,
     pub tls: Option<tls::Tls>,
     #[serde(default)]
     pub sctp: sctp::Sctp,
@@ -131,6 +134,7 @@ impl Config {
         }
         self.dataplane.check(&Vec::from_iter(&listeners), findings);
         self.diameter.iter().for_each(|diameter| diameter.check(&self.directory, findings));
+        self.dns.check(findings);
         self.sctp.check(findings);
         self.sip.iter().for_each(|sip| sip.check(findings));
     }

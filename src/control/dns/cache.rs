@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 use imsplane_hw::clock::Time;
+use imsplane_hw::counter::Reading;
 use papaya::{Compute, Operation};
 use tokio::sync::Notify;
 
@@ -40,7 +41,7 @@ pub struct Resolver {
     names: papaya::HashMap<Question, Entry>,
     questions: ArrayQueue<Question>,
     pub(super) asked: Notify,
-    pub(super) figures: Figures,
+    figures: Figures,
 }
 
 struct Entry {
@@ -146,9 +147,11 @@ impl Resolver {
     /// Refreshes what is in use, and forgets what is not. Call it a few times a second.
     pub fn tend(&self, now: Time) {
         let names = self.names.pin();
-        let is_crowded = names.len() > CROWDED;
+        let mut surplus = names.len().saturating_sub(CROWDED);
         for (question, entry) in &names {
-            let is_used = entry.is_used.load(Relaxed);
+            // In a crowd, a name must be used between one call and the next.
+            let is_crowded = surplus > 0;
+            let is_used = entry.is_used.fetch_and(!is_crowded, Relaxed);
             let next = match &entry.state {
                 State::Asking { stale: None, .. } => continue,
                 State::Asking { stale, since: None } => {
@@ -168,7 +171,7 @@ impl Resolver {
                     State::Served { answer: answer.clone(), refresh_at: Time::NEVER }
                 }
                 State::Served { answer, refresh_at } if !is_crowded => {
-                    if now < answer.expires.max(*refresh_at + SHORTEST_TTL / 4) {
+                    if now < answer.expires.max(*refresh_at) {
                         continue;
                     }
                     State::Dormant(answer.clone())
@@ -179,6 +182,7 @@ impl Resolver {
                     // A worker may have asked for it since.
                     let is_idle = |_: &_, it: &Entry| !matches!(it.state, State::Asking { .. });
                     let _ = names.remove_if(question, is_idle);
+                    surplus = surplus.saturating_sub(1);
                     continue;
                 }
             };
@@ -186,6 +190,24 @@ impl Resolver {
         }
     }
 
+    pub fn has_questions(&self) -> bool {
+        !self.questions.is_empty()
+    }
+
+    pub fn readings(&self) -> Vec<Reading> {
+        let (name, help) =
+            ("full", "A name was not looked up, because the cache or its queue was full");
+        let mut readings = self.figures.counters.read();
+        readings.push(Reading {
+            name,
+            help,
+            is_drop: true,
+            value: self.figures.refused.load(Relaxed),
+        });
+        readings
+    }
+
+    #[cfg(test)]
     pub(super) fn len(&self) -> usize {
         self.names.len()
     }

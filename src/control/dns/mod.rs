@@ -1,12 +1,20 @@
 //! Finding SIP servers by name (RFC 3263), off the polling cores.
+//!
+//! A worker looks in the `cache`, and leaves a `question` there if it must. The `asker`'s thread makes
+//! the `search`, and the worker finds its `targets` when it looks again.
 
+mod asker;
 mod cache;
 mod question;
+mod search;
 mod targets;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+pub use asker::Asker;
 pub use cache::{Outcome, Resolver};
 pub use question::Question;
 pub use targets::Targets;
