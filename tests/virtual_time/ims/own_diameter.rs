@@ -100,7 +100,10 @@ fn a_node_with_a_role_relays_for_its_peers_only_if_told_to() {
         assert_eq!(advertised(&world.stand_ins[0].base[0]).contains(&application::RELAY), relays);
         let mut ask = |request: Msg| outcome(&world.ask(client, &request));
         assert_eq!(ask(uar(1)), if relays { 2001 } else { 3002 });
-        assert_eq!(ask(uar(1).without(&[avp::DESTINATION_HOST])), if relays { 2001 } else { UNKNOWN });
+        assert_eq!(
+            ask(uar(1).without(&[avp::DESTINATION_HOST])),
+            if relays { 2001 } else { UNKNOWN }
+        );
         assert_eq!(ask(uar(1).set(avp::DESTINATION_HOST, "hss1.ims.test")), UNKNOWN);
     }
 }

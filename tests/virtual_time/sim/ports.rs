@@ -224,7 +224,10 @@ impl StreamPort for SimStreams {
     fn connect(&mut self, key: usize, from: Option<IpAddr>, to: SocketAddr) -> io::Result<()> {
         let id = outside(&self.network, |network| {
             let id = network.connections.len();
-            let local = SocketAddr::new(from.or(network.source).unwrap_or(to.ip()), 32_768 + id as u16 % 28_000);
+            let local = SocketAddr::new(
+                from.or(network.source).unwrap_or(to.ip()),
+                32_768 + id as u16 % 28_000,
+            );
             let refused = !network.listening.contains(&to);
             let connection = Connection::new(Ends { local, remote: to });
             network.connections.push(Connection { refused, peer_closed: refused, ..connection });

@@ -63,7 +63,8 @@ impl Core {
             ("diameter", format!("{}\nlisten = ['tcp://{at}']\n{clients}", identity(name)))
         };
         let front_end = |name, at| {
-            let diameter = listening(name, at, "host = 'dra.ims.test', relays_for = ['*.ims.test']");
+            let diameter =
+                listening(name, at, "host = 'dra.ims.test', relays_for = ['*.ims.test']");
             Plan { name, at, tables: vec![diameter, ("hss", String::new())] }
         };
         let front_ends = pool("hss", &[("hss1", HSS1), ("hss2", HSS2)]);
@@ -99,7 +100,8 @@ impl Core {
         let replaced = Vec::from_iter(own_keys.filter_map(key));
         let changed = tables.map(|(_, old)| {
             let (head, tail) = old.split_at(old.find("\n[").unwrap_or(old.len()));
-            let kept = head.lines().filter(|line| key(line).is_none_or(|it| !replaced.contains(&it)));
+            let kept =
+                head.lines().filter(|line| key(line).is_none_or(|it| !replaced.contains(&it)));
             let keys = Vec::from_iter(keys.lines().map(str::trim)).join("\n");
             *old = format!("{}\n{keys}{tail}", Vec::from_iter(kept).join("\n"));
         });
@@ -135,7 +137,9 @@ impl Core {
 }
 
 fn identity(name: &str) -> String {
-    format!("host = '{name}.ims.test'\nrealm = 'ims.test'\nmax_pending = 4096\nmessage_memory = '2MiB'")
+    format!(
+        "host = '{name}.ims.test'\nrealm = 'ims.test'\nmax_pending = 4096\nmessage_memory = '2MiB'"
+    )
 }
 
 fn sip(Peer { at, .. }: Peer, keys: &str) -> String {

@@ -85,7 +85,8 @@ impl Record {
     }
 
     pub(super) fn push(&mut self, passage: Passage) {
-        let is_base = || passage.diameter().is_some_and(|it| it.header().application == application::BASE);
+        let is_base =
+            || passage.diameter().is_some_and(|it| it.header().application == application::BASE);
         if !self.is_off && !is_base() && !passage.sip().is_some_and(|it| it.is_probe()) {
             self.passages.push(passage);
         }

@@ -99,7 +99,11 @@ impl World {
                 Some(answer.set(avp::AUTH_APPLICATION_ID, it.application.to_be_bytes()))
             }
         };
-        if is_base { it.base.push(message) } else { it.inbox.push(message) }
+        if is_base {
+            it.base.push(message)
+        } else {
+            it.inbox.push(message)
+        }
         answer.into_iter().for_each(|answer| self.write(stream, End::StandIn(index), &answer.0));
     }
 }

@@ -123,7 +123,12 @@ impl World {
             (None, None) => End::Peer(Peer { at: to, is_tcp: true }),
         };
         let (ends, addresses, stream) = ([dialler, end], [from, to], self.wires.streams.len());
-        self.wires.streams.push(Stream { ends, addresses, partial: Default::default(), is_open: true });
+        self.wires.streams.push(Stream {
+            ends,
+            addresses,
+            partial: Default::default(),
+            is_open: true,
+        });
         if !is_heard {
             self.cut(stream);
         }
@@ -202,7 +207,8 @@ impl World {
     }
 
     fn note(&mut self, from: SocketAddr, to: SocketAddr, bytes: &[u8]) {
-        let name = |at| self.host_at(at).map_or(at.ip().to_string(), |it| self.hosts[it].name.clone());
+        let name =
+            |at| self.host_at(at).map_or(at.ip().to_string(), |it| self.hosts[it].name.clone());
         let (at, bytes) = (self.now, bytes.to_vec());
         self.record.push(Passage { at, from: name(from), to: name(to), ends: [from, to], bytes });
     }
