@@ -1,4 +1,3 @@
 //! The CSCFs and the HSS, as whole nodes on one simulated network.
 
-mod own_diameter;
 mod rig;
