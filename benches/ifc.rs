@@ -51,11 +51,13 @@ fn main() {
             time(5, || drop(black_box(new_compiler().compile(black_box(PROFILE)).unwrap()))),
         ]
     };
-    let rounds: Vec<_> = std::iter::repeat_with(round).take(ROUNDS).collect();
+    // `cargo test` does not pass this flag, and only wants to see that it runs.
+    let count = if std::env::args().any(|it| it == "--bench") { ROUNDS } else { 1 };
+    let rounds: Vec<_> = std::iter::repeat_with(round).take(count).collect();
     let median = |figure: &dyn Fn(&[f64; 5]) -> f64| {
         let mut values: Vec<_> = rounds.iter().map(figure).collect();
         values.sort_by(f64::total_cmp);
-        values[ROUNDS / 2]
+        values[count / 2]
     };
     let names = [
         &format!("parse an INVITE of {} bytes", INVITE.len()),

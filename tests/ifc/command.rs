@@ -122,6 +122,10 @@ fn files_are_taken_as_people_save_them() {
     for save in savings {
         assert_eq!(explain(save(PROFILE), save(&invite), "").as_ref(), Ok(&expected));
     }
+    let latin = PROFILE.replace("UTF-8", "windows-1252").replace("</PrivateID>", "~</PrivateID>");
+    let latin: Vec<_> = latin.bytes().map(|it| if it == b'~' { 0xE9 } else { it }).collect();
+    let coloured = invite.replace("CSeq", "\x1b[01;31mCSeq\x1b[m");
+    assert_eq!(explain(latin, coloured, "").as_ref(), Ok(&expected));
     for (pasted, note) in [
         (invite.replace("Length: ", "Length: 9"), "Content-Length is 9"),
         (invite.replace("v=0", "v=0\r\ni=edited"), "the body in the file"),
@@ -137,6 +141,7 @@ fn what_cannot_be_explained_is_refused_with_its_cause() {
     for (profile, message, flags, cause) in [
         (INVITE, PROFILE, "", "p.xml: bad XML"),
         (PROFILE, "", "", "m.sip: there is no request line"),
+        (PROFILE, &INVITE.replace("\r\n\r\n", "\r\n"), "", "line 26 is not a header"),
         (PROFILE, "SIP/2.0 200 OK\n", "", "this is a response"),
         (PROFILE, &INVITE.replace("Call-ID", "X"), "", "would answer 400 Bad Or Missing Call-ID"),
         (PROFILE, INVITE, "--user tel:1", "tel:1 is not in the profile, which has sip:+15550100"),

@@ -70,7 +70,7 @@ impl Config {
                 config.directory = file.parent().unwrap_or(file).to_owned();
                 let parties = Party::ALL.into_iter().filter(|&it| config.has(it)).collect();
                 if let Some(diameter) = &mut config.diameter {
-                    diameter.take_roles(parties);
+                    diameter.parties = parties;
                 }
                 config.check(&mut findings);
                 config.load_tls(&mut findings);

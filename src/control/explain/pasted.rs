@@ -3,12 +3,14 @@
 use std::io::Read;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use regex::bytes::Regex;
 
 use crate::wire::sip::MAX_MESSAGE;
 
-/// The request, and what was mended beyond its encoding, line ends and indentation.
+/// The request, and what was mended beyond its encoding, colours, line ends and indentation.
 pub fn restore(file: &[u8]) -> Result<(Vec<u8>, Vec<String>), String> {
-    let text = decode(file);
+    let colours = Regex::new(r"\x1b\[[0-9;]*[mK]").expect("it is a valid expression");
+    let text = colours.replace_all(&decode(file), b"").into_owned();
     if text.len() > MAX_MESSAGE {
         return Err(format!("a SIP message is at most {} KiB", MAX_MESSAGE >> 10));
     }
@@ -32,6 +34,13 @@ pub fn restore(file: &[u8]) -> Result<(Vec<u8>, Vec<String>), String> {
         lines[first..].iter().map(|it| it.strip_prefix(indent).unwrap_or(it)).collect();
     let (head, rest) =
         lines.split_at(lines.iter().position(|it| is_blank(it)).unwrap_or(lines.len()));
+    let is_header = |line: &&[u8]| line.contains(&b':') || line[0].is_ascii_whitespace();
+    if let Some(at) = head[1..].iter().position(|line| !is_header(line)) {
+        return Err(format!(
+            "line {} is not a header, and no empty line comes before it",
+            first + at + 2
+        ));
+    }
     let mut body = rest.get(1..).unwrap_or_default();
     // Before any multipart delimiter, after which a message may be a part.
     let mut outer = body.iter().take_while(|line| !line.starts_with(b"--"));

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use roxmltree::{Document, Node, ParsingOptions};
 
 use super::Error;
@@ -12,30 +13,23 @@ const MAX_DEPTH: usize = 24;
 /// Bounds the attributes, which the parser compares each with each.
 const MAX_EQUALS_SIGNS: usize = 4096;
 
-/// UTF-8, UTF-16, or Latin-1 if it says so. Some HSSs send a C string's last zero too.
+/// UTF-8, UTF-16, or what it declares. Some HSSs send a C string's last zero too.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
     if bytes.len() > MAX_BYTES {
         return Err(Error(format!("the XML is larger than {} KiB", MAX_BYTES >> 10)));
     }
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        let text =
-            String::from_utf16(&units).map_err(|_| Error("the XML is not valid UTF-16".into()))?;
-        Ok(Cow::Owned(trim(&text).to_owned()))
+    let encoding = match (bytes, str::from_utf8(bytes)) {
+        ([0xFF, 0xFE, ..] | [b'<', 0, ..], _) => UTF_16LE,
+        ([0xFE, 0xFF, ..] | [0, b'<', ..], _) => UTF_16BE,
+        (_, Ok(text)) => return Ok(Cow::Borrowed(trim(text))),
+        (_, Err(error)) => declared_code_page(bytes).ok_or_else(|| {
+            let line = 1 + memchr::memchr_iter(b'\n', &bytes[..error.valid_up_to()]).count();
+            Error(format!("line {line} is not UTF-8: save the XML as UTF-8"))
+        })?,
     };
-    match bytes {
-        [0xFF, 0xFE, ..] | [b'<', 0, ..] => utf16(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, b'<', ..] => utf16(u16::from_be_bytes),
-        _ => match str::from_utf8(bytes) {
-            Ok(text) => Ok(Cow::Borrowed(trim(text))),
-            Err(_) if declares_latin_1(bytes) => {
-                Ok(bytes.iter().copied().map(char::from).collect())
-            }
-            Err(error) => {
-                let line = 1 + memchr::memchr_iter(b'\n', &bytes[..error.valid_up_to()]).count();
-                Err(Error(format!("line {line} is not UTF-8: save the XML as UTF-8")))
-            }
-        },
+    match encoding.decode_without_bom_handling_and_without_replacement(bytes) {
+        Some(text) => Ok(Cow::Owned(trim(&text).to_owned())),
+        None => Err(Error(format!("the XML is not valid {}", encoding.name()))),
     }
 }
 
@@ -45,10 +39,10 @@ fn trim(text: &str) -> &str {
     Some(text.trim_start()).filter(|it| it.starts_with("<?xml")).unwrap_or(text)
 }
 
-fn declares_latin_1(bytes: &[u8]) -> bool {
-    let declaration = &bytes[..memchr::memchr(b'>', bytes).unwrap_or(0)];
-    let mut values = declaration.split(|byte| b"\"'".contains(byte));
-    values.any(|value| value.eq_ignore_ascii_case(b"ISO-8859-1"))
+fn declared_code_page(bytes: &[u8]) -> Option<&'static Encoding> {
+    let declaration = bytes[..memchr::memchr(b'>', bytes)?].strip_prefix(b"<?xml")?;
+    let declared = declaration.split(|byte| b"\"'".contains(byte)).find_map(Encoding::for_label);
+    declared.filter(|it| *it != UTF_8 && it.is_ascii_compatible())
 }
 
 /// A DTD is refused, so there are no entities but XML's own five.
