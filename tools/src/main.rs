@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod diameter;
 mod drill;
+mod ims;
 mod load;
 mod overload;
 mod rig;
@@ -29,6 +30,8 @@ enum Command {
     Scale(scale::Scale),
     /// Offer instances twice their capacity, under each way of limiting them
     Overload(overload::Overload),
+    /// Measure an S-CSCF's memory and calls, and registrations from end to end
+    Ims(ims::Ims),
     #[command(hide = true)]
     Child(rig::child::Child),
 }
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
         Command::Bench(bench) => bench.run().map(succeeded),
         Command::Scale(scale) => scale.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),
+        Command::Ims(ims) => ims.run().map(succeeded),
         Command::Child(child) => child.run(),
     };
     outcome.unwrap_or_else(|error| {

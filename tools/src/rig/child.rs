@@ -38,6 +38,10 @@ enum Role {
     },
     SipAgent(sip::agent::Agent),
     BareRelay(Relay),
+    Postgres {
+        listen: SocketAddr,
+        folder: std::path::PathBuf,
+    },
     /// Someone else's program on one core
     Outside {
         core: usize,
@@ -61,6 +65,7 @@ impl Child {
             Role::SipHop { caller, listen } => sip::stand_in(caller, listen),
             Role::SipAgent(agent) => agent.run(),
             Role::BareRelay(relay) => relay.run(),
+            Role::Postgres { listen, folder } => super::postgres::serve(listen, &folder),
             Role::Outside { core, command } => keep(core, &command),
         }
         .map(|()| ExitCode::SUCCESS)

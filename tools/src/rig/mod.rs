@@ -2,6 +2,7 @@
 
 pub mod child;
 pub mod network;
+pub mod postgres;
 mod process;
 
 use std::fs::File;

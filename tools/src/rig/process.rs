@@ -126,6 +126,24 @@ impl Process {
         Ok(line.with_context(|| format!("{} has ended", self.name))?.trim().parse::<u64>()? << 10)
     }
 
+    /// The time that it has run outside the kernel, as sampled by the scheduler's ticks.
+    pub fn user_time(&self) -> Result<std::time::Duration> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let ticks = stat.rsplit(") ").next().and_then(|fields| fields.split(' ').nth(11));
+        Ok(std::time::Duration::from_millis(
+            10 * ticks.context("stat has no utime")?.parse::<u64>()?,
+        ))
+    }
+
+    /// Waits for it to end, however long its work takes.
+    pub fn succeed(mut self) -> Result<()> {
+        if self.child.wait()?.success() {
+            return Ok(());
+        }
+        self.lines.extend(self.output.iter().map(|text| Line { text, awaited: false }));
+        Err(self.failure("failed"))
+    }
+
     pub fn has_ended(&mut self) -> bool {
         !matches!(self.child.try_wait(), Ok(None))
     }
