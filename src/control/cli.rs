@@ -10,6 +10,7 @@ use imsplane_hw::host::Host;
 
 use super::config::Config;
 use super::{daemon, doctor, explain};
+use crate::ims::hss;
 
 /// The signalling dataplane of an IMS core
 #[derive(Parser)]
@@ -39,6 +40,9 @@ enum Command {
     /// Try a user's filter criteria, without a node
     #[command(subcommand)]
     Ifc(explain::Command),
+    /// Manage the subscribers of an HSS, whether or not it is running
+    #[command(subcommand)]
+    Subscriber(Box<hss::command::Command>),
 }
 
 pub fn main(args: Vec<OsString>) -> ExitCode {
@@ -50,6 +54,9 @@ pub fn main(args: Vec<OsString>) -> ExitCode {
         }
         Ok(Arguments { command: Command::Doctor { file } }) => examine(&file),
         Ok(Arguments { command: Command::Ifc(command) }) => command.run(),
+        Ok(Arguments { command: Command::Subscriber(command) }) => {
+            load(command.config()).and_then(|config| hss::command::main(*command, &config))
+        }
         Err(usage) => {
             let _ = usage.print();
             return if usage.use_stderr() { ExitCode::from(2) } else { ExitCode::SUCCESS };

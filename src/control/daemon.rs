@@ -19,6 +19,7 @@ use super::handshaker::Handshaker;
 use super::log::{Log, LogReader};
 use super::node::{Boot, Node};
 use crate::diameter::subscribers::Watcher;
+use crate::ims::hss;
 use crate::worker::ports::{self, Queue};
 use crate::worker::{self, Phase, Worker};
 
@@ -37,6 +38,7 @@ pub fn run(config: Config) -> Result<(), OpenError> {
     let (log, reader) = Log::new();
     let boot = boot(&config)?;
     let node = Arc::new(Node::new(config, boot, log));
+    let hss = hss::Threads::start(&node)?;
     let admin = node.config.admin.as_ref().map(|admin| admin::bind(admin.listen)).transpose()?;
     let queues = ports::open(&node)?;
     let handshaker = Handshaker::start(&node).map_err(system_error("start a thread"))?;
@@ -44,7 +46,7 @@ pub fn run(config: Config) -> Result<(), OpenError> {
     let watcher = table.map(Watcher::start).transpose().map_err(system_error("start a thread"))?;
     let asker = Asker::new(&node);
     let mut daemon =
-        Daemon { node, asker, handshaker, watcher, workers: Vec::new(), signals, reader };
+        Daemon { node, asker, handshaker, hss, watcher, workers: Vec::new(), signals, reader };
     let outcome = daemon.start(queues).and_then(|()| {
         if let Some(listener) = admin {
             admin::serve(listener, daemon.node.clone())
@@ -63,6 +65,7 @@ struct Daemon {
     workers: Vec<JoinHandle<()>>,
     handshaker: Handshaker,
     asker: Asker,
+    hss: hss::Threads,
     watcher: Option<Watcher>,
     signals: Signals,
     reader: LogReader,
@@ -96,7 +99,7 @@ impl Daemon {
         while !done(&self.node) && start.elapsed() < timeout {
             self.reader.flush();
             self.asker.start_if_needed().map_err(system_error("start a thread"))?;
-            if self.workers.iter().any(JoinHandle::is_finished) {
+            if self.workers.iter().any(JoinHandle::is_finished) || self.hss.has_failed() {
                 return Err(OpenError::new(
                     "a worker has failed",
                     "this is a bug: please report it",

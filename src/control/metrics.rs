@@ -67,7 +67,12 @@ impl Collector for Metrics {
         let tls = node.tls.iter().map(|tls| sum(tls.counters.iter().map(|it| it.read())));
         stages.extend(tls.map(|readings| ("tls", readings)));
         stages.push(("dns", node.dns.readings()));
+        stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
         encode_counters(&mut out, &stages)?;
+        for (name, help, value) in node.hss.iter().flat_map(|hss| hss.gauges()) {
+            out.encode_descriptor(name, help, None, MetricType::Gauge)?
+                .encode_gauge(&(value as i64))?;
+        }
         if let Some(tls) = &node.tls {
             let name = "tls_certificate_expiry_timestamp_seconds";
             let help = "When the node's own certificate expires";

@@ -69,11 +69,9 @@ impl Node {
             tls: config.tls.as_ref().zip(credentials).map(|(tls, credentials)| {
                 Arc::new(tls::Shared::new(credentials.clone(), *tls.max_handshakes, workers))
             }),
-            hss: config
-                .hss
-                .as_ref()
-                .and(config.diameter.as_ref())
-                .map(|it| Arc::new(hss::Gate::new(&it.host.0, &it.realm.0, mesh.clone(), workers))),
+            hss: config.hss.as_ref().zip(config.diameter.as_ref()).map(|(hss, diameter)| {
+                Arc::new(hss::Gate::new(hss, diameter, &boot, mesh.clone(), workers))
+            }),
             dns: Arc::default(),
             mesh,
             pulses: Pulse::for_each_of(workers),

@@ -6,6 +6,7 @@ use std::ops::{Range, RangeInclusive};
 use miette::{
     GraphicalReportHandler, LabeledSpan, MietteDiagnostic, NamedSource, Report, Severity,
 };
+use regex::Regex;
 
 use super::Located;
 
@@ -30,7 +31,7 @@ impl Finding {
 
 impl Findings {
     pub(super) fn new(name: &str, text: &str) -> Findings {
-        Findings { name: name.to_owned(), text: text.to_owned(), list: Vec::new() }
+        Findings { name: name.to_owned(), text: without_passwords(text), list: Vec::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -95,6 +96,18 @@ impl Findings {
     fn add(&mut self, severity: Severity, span: Range<usize>, message: String) -> &mut Finding {
         self.list.push_mut(Finding { severity, span, message, help: None })
     }
+}
+
+/// As many bytes, with stars for what may be a password in a store's URL.
+fn without_passwords(text: &str) -> String {
+    let secret = Regex::new(r"(?i)(?:://[^:\n]*:([^\n]*)@)|(?:password=([^\n]*))");
+    let mut hidden = text.to_owned();
+    for found in secret.expect("the pattern is valid").captures_iter(text) {
+        for secret in found.iter().skip(1).flatten() {
+            hidden.replace_range(secret.range(), &"*".repeat(secret.len()));
+        }
+    }
+    hidden
 }
 
 impl Display for Findings {

@@ -73,6 +73,7 @@ impl Config {
                     diameter.parties = parties;
                 }
                 config.check(&mut findings);
+                config.check_hss(&mut findings);
                 config.load_tls(&mut findings);
                 if findings.has_errors() { Err(findings) } else { Ok((config, findings)) }
             }

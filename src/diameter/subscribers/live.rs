@@ -13,7 +13,7 @@ use arc_swap::{ArcSwap, Guard};
 
 use super::Table;
 use super::load::{Vocabulary, load};
-use super::rows::Fault;
+use crate::sheet::Fault;
 
 /// How often the file is looked at. It is read once it has stayed the same for this long.
 const PERIOD: Duration = Duration::from_millis(500);

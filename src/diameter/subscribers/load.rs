@@ -4,13 +4,14 @@ use std::collections::{BTreeSet, HashMap};
 use std::io::Read;
 use std::sync::Arc;
 
+use super::columns::Column;
 use super::exact::Exact;
 use super::ranges::{Ranges, Span};
-use super::rows::{Column, Fault, Row, Rows};
 use super::{Block, MAX_TARGETS, NamePattern, Record, Table, key_of, key_of_pattern};
 use crate::control::config::Name;
 use crate::diameter::identity::{Identity, Plan};
 use crate::diameter::subscriber;
+use crate::sheet::{Fault, Row, Rows};
 
 const MAX_ROWS: usize = 200_000_000;
 /// A name that is in no row costs a look-up for each.
@@ -55,7 +56,7 @@ pub fn load(file: impl Read, vocabulary: &Vocabulary) -> Result<(Table, Vec<Stri
 }
 
 impl Loader<'_> {
-    fn add(&mut self, row: &Row<'_>) -> Result<(), String> {
+    fn add(&mut self, row: &Row<'_, Column>) -> Result<(), String> {
         let imsi = block(row, Plan::Imsi, Column::Imsi, Column::ImsiTo)?;
         let msisdn = block(row, Plan::Msisdn, Column::Msisdn, Column::MsisdnTo)?;
         let pattern = row.cell(Column::Identity).map(NamePattern::parse).transpose()?;
@@ -150,7 +151,12 @@ impl Loader<'_> {
     }
 }
 
-fn block(row: &Row<'_>, plan: Plan, from: Column, to: Column) -> Result<Option<Block>, String> {
+fn block(
+    row: &Row<'_, Column>,
+    plan: Plan,
+    from: Column,
+    to: Column,
+) -> Result<Option<Block>, String> {
     match (row.cell(from), row.cell(to)) {
         (None, None) => Ok(None),
         (None, Some(last)) => Err(format!("the range up to {last:?} has no start")),

@@ -2,12 +2,12 @@
 //!
 //! A [`Table`] never changes. [`Live`] swaps in a new one when its file does.
 
+mod columns;
 mod exact;
 mod live;
 mod load;
 mod ranges;
 mod reader;
-mod rows;
 mod selector;
 
 use std::sync::Arc;

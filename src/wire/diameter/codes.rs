@@ -34,6 +34,9 @@ pub mod command {
     pub const USER_DATA: u32 = 306;
     pub const UPDATE_LOCATION: u32 = 316;
     pub const CANCEL_LOCATION: u32 = 317;
+    pub const AUTHENTICATION_INFORMATION: u32 = 318;
+    pub const INSERT_SUBSCRIBER_DATA: u32 = 319;
+    pub const PURGE_UE: u32 = 321;
 }
 
 /// Values of Result-Code. The same numbers mean other things in Experimental-Result-Code.
@@ -50,6 +53,7 @@ pub mod result {
     pub const UNKNOWN_PEER: u32 = 3010;
     pub const ELECTION_LOST: u32 = 4003;
     pub const UNKNOWN_SESSION_ID: u32 = 5002;
+    pub const AUTHORIZATION_REJECTED: u32 = 5003;
     pub const INVALID_AVP_VALUE: u32 = 5004;
     pub const MISSING_AVP: u32 = 5005;
     pub const AVP_OCCURS_TOO_MANY_TIMES: u32 = 5009;
@@ -119,6 +123,14 @@ pub mod scheme {
 /// Bits of Cx's Feature-List 1 (TS 29.229 7.1.1).
 pub mod feature {
     pub const SHARED_IFC: u32 = 1;
+}
+
+/// Values of Cancellation-Type (TS 29.272 7.3.24).
+pub mod cancellation {
+    pub const MME_UPDATE: u32 = 0;
+    pub const SGSN_UPDATE: u32 = 1;
+    pub const SUBSCRIPTION_WITHDRAWAL: u32 = 2;
+    pub const INITIAL_ATTACH: u32 = 4;
 }
 
 /// Values of Disconnect-Cause.
@@ -230,10 +242,32 @@ pub mod avp {
     pub const ASSOCIATED_IDENTITIES: Key = tgpp(632);
     pub const ORIGINATING_REQUEST: Key = tgpp(633);
     pub const SIP_DIGEST_AUTHENTICATE: Key = tgpp(635);
+    pub const UAR_FLAGS: Key = tgpp(637);
     pub const USER_IDENTITY: Key = tgpp(700);
     pub const MSISDN: Key = tgpp(701);
     pub const SH_USER_DATA: Key = tgpp(702);
+    pub const DATA_REFERENCE: Key = tgpp(703);
+    pub const IDENTITY_SET: Key = tgpp(708);
+    pub const SUBSCRIPTION_DATA: Key = tgpp(1400);
+    pub const ULR_FLAGS: Key = tgpp(1405);
+    pub const ULA_FLAGS: Key = tgpp(1406);
+    pub const VISITED_PLMN_ID: Key = tgpp(1407);
+    pub const REQUESTED_EUTRAN_AUTHENTICATION_INFO: Key = tgpp(1408);
+    pub const REQUESTED_UTRAN_GERAN_AUTHENTICATION_INFO: Key = tgpp(1409);
+    pub const NUMBER_OF_REQUESTED_VECTORS: Key = tgpp(1410);
+    pub const RE_SYNCHRONIZATION_INFO: Key = tgpp(1411);
+    pub const AUTHENTICATION_INFO: Key = tgpp(1413);
+    pub const E_UTRAN_VECTOR: Key = tgpp(1414);
+    pub const UTRAN_VECTOR: Key = tgpp(1415);
+    pub const ITEM_NUMBER: Key = tgpp(1419);
     pub const CANCELLATION_TYPE: Key = tgpp(1420);
+    pub const PUA_FLAGS: Key = tgpp(1442);
+    pub const RAND: Key = tgpp(1447);
+    pub const XRES: Key = tgpp(1448);
+    pub const AUTN: Key = tgpp(1449);
+    pub const KASME: Key = tgpp(1450);
+    pub const PUR_FLAGS: Key = tgpp(1635);
+    pub const CLR_FLAGS: Key = tgpp(1638);
 
     /// Whether a sender sets the M flag on one of the AVPs above.
     #[inline]
@@ -244,6 +278,9 @@ pub mod avp {
                 | ERROR_MESSAGE
                 | ERROR_REPORTING_HOST
                 | DRMP
+                | IDENTITY_SET
+                | PUR_FLAGS
+                | CLR_FLAGS
                 // Overload and load reports
                 | Key { code: 621..=627 | 649..=652, vendor: 0 }
                 // What Cx gained after its first release

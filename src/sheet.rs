@@ -2,9 +2,11 @@
 //! and perhaps with a title above the headings.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::marker::PhantomData;
 
 use csv::{ByteRecord, ReaderBuilder};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use smallvec::{SmallVec, smallvec};
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const MOST_LINES_BEFORE_HEADINGS: u32 = 20;
@@ -12,34 +14,27 @@ const LONGEST_HEADINGS: u64 = 64 << 10;
 /// Follows the file, as a row of its own unless a quotation mark was left open.
 const END: &[u8] = b"\n#\0\n";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Column {
-    Imsi,
-    ImsiTo,
-    Msisdn,
-    MsisdnTo,
-    Identity,
-    Pool,
-    Site,
+/// The columns that one kind of file may have.
+pub trait Columns: Copy {
+    const COUNT: usize;
+    /// Some headings, for a message.
+    const EXAMPLES: &str;
+
+    /// By a heading in lower case, without spaces and punctuation.
+    fn named(heading: &str) -> Option<Self>;
+
+    /// Below `COUNT`.
+    fn index(self) -> usize;
+
+    /// Whether every character of its cells counts.
+    fn is_verbatim(self) -> bool {
+        false
+    }
 }
 
-const COLUMNS: usize = Column::Site as usize + 1;
-
-impl Column {
-    /// Case, spaces and punctuation do not count.
-    fn named(heading: &str) -> Option<Column> {
-        let plain: String = heading.chars().filter(char::is_ascii_alphanumeric).collect();
-        Some(match &*plain.to_ascii_lowercase() {
-            "imsi" | "imsifrom" => Column::Imsi,
-            "imsito" => Column::ImsiTo,
-            "msisdn" | "msisdnfrom" => Column::Msisdn,
-            "msisdnto" => Column::MsisdnTo,
-            "identity" => Column::Identity,
-            "pool" => Column::Pool,
-            "site" => Column::Site,
-            _ => return None,
-        })
-    }
+fn column<C: Columns>(heading: &str) -> Option<C> {
+    let plain: String = heading.chars().filter(char::is_ascii_alphanumeric).collect();
+    C::named(&plain.to_ascii_lowercase())
 }
 
 /// What is wrong with the file. Line zero is the whole of it.
@@ -55,30 +50,31 @@ impl From<io::Error> for Fault {
     }
 }
 
-pub struct Rows<'a> {
+pub struct Rows<'a, C> {
     reader: csv::Reader<Box<dyn Read + 'a>>,
     record: ByteRecord,
-    places: [Option<usize>; COLUMNS],
-    width: usize,
+    /// One for each heading.
+    columns: Vec<Option<C>>,
     lines_above: u32,
     /// Headings that mean nothing here.
     pub ignored: Vec<String>,
 }
 
 /// A row that is not blank. A cell that it lacks is empty.
-pub struct Row<'a> {
+pub struct Row<'a, C> {
     pub line: u32,
-    cells: [&'a str; COLUMNS],
+    cells: SmallVec<[&'a str; 8]>,
+    columns: PhantomData<C>,
 }
 
-impl<'a> Row<'a> {
-    pub fn cell(&self, column: Column) -> Option<&'a str> {
-        Some(self.cells[column as usize]).filter(|cell| !cell.is_empty())
+impl<'a, C: Columns> Row<'a, C> {
+    pub fn cell(&self, column: C) -> Option<&'a str> {
+        Some(self.cells[column.index()]).filter(|cell| !cell.is_empty())
     }
 }
 
-impl<'a> Rows<'a> {
-    pub fn new(file: impl Read + 'a) -> Result<Rows<'a>, Fault> {
+impl<'a, C: Columns> Rows<'a, C> {
+    pub fn new(file: impl Read + 'a) -> Result<Rows<'a, C>, Fault> {
         let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file);
         let mut text = BufReader::with_capacity(1 << 16, OneLineEnd { text, after_cr: false });
         for lines_above in 0..=MOST_LINES_BEFORE_HEADINGS {
@@ -90,7 +86,7 @@ impl<'a> Rows<'a> {
             }
             let known = |separator| {
                 let columns = headings(&line, separator).into_iter();
-                columns.filter(|it| Column::named(it).is_some()).count()
+                columns.filter(|it| column::<C>(it).is_some()).count()
             };
             let separator = SEPARATORS.into_iter().max_by_key(|&it| known(it)).unwrap_or_default();
             if known(separator) >= 2 {
@@ -99,31 +95,32 @@ impl<'a> Rows<'a> {
                 return Rows::below(headings, lines_above, reader(text, separator));
             }
         }
-        let what =
-            "no line near the top has two of the headings imsi, msisdn, identity, pool and site";
-        Err(Fault { line: 0, what: what.into() })
+        let what = format!("no line near the top has two of the headings {}", C::EXAMPLES);
+        Err(Fault { line: 0, what })
     }
 
     fn below(
         headings: Vec<String>,
         lines_above: u32,
         reader: csv::Reader<Box<dyn Read + 'a>>,
-    ) -> Result<Rows<'a>, Fault> {
-        let (width, mut places, mut ignored) = (headings.len(), [None; COLUMNS], Vec::new());
-        for (place, heading) in headings.into_iter().enumerate() {
-            match Column::named(&heading) {
-                Some(column) if places[column as usize].replace(place).is_some() => {
+    ) -> Result<Rows<'a, C>, Fault> {
+        let (mut columns, mut ignored) = (Vec::<Option<C>>::new(), Vec::new());
+        for heading in headings {
+            let found = column::<C>(&heading);
+            match found {
+                Some(found) if columns.iter().flatten().any(|it| it.index() == found.index()) => {
                     let what = format!("the column {heading:?} is there twice");
                     return Err(Fault { line: lines_above + 1, what });
                 }
                 None if !heading.is_empty() => ignored.push(heading),
                 _ => {}
             }
+            columns.push(found);
         }
-        Ok(Rows { reader, record: ByteRecord::new(), places, width, lines_above, ignored })
+        Ok(Rows { reader, record: ByteRecord::new(), columns, lines_above, ignored })
     }
 
-    pub fn next(&mut self) -> Result<Option<Row<'_>>, Fault> {
+    pub fn next(&mut self) -> Result<Option<Row<'_, C>>, Fault> {
         let is_blank = |cell: &[u8]| str::from_utf8(cell).is_ok_and(|it| clean(it).is_empty());
         loop {
             if !self.reader.read_byte_record(&mut self.record).map_err(io::Error::other)? {
@@ -137,23 +134,25 @@ impl<'a> Rows<'a> {
                     what: "a quotation mark in this row is never closed".into(),
                 });
             }
-            if !is_comment(&self.record[0]) && !self.record.iter().all(is_blank) {
+            let is_data = self.columns[0].is_some_and(C::is_verbatim) && self.record.len() > 1;
+            if (is_data || !is_comment(&self.record[0])) && !self.record.iter().all(is_blank) {
                 break;
             }
         }
         // The reader stands after the row's line end, which the last row is given if it has none.
         let line = self.lines_above + self.reader.position().line() as u32 - 1;
         let fault = |what: &str| Fault { line, what: what.into() };
-        if !self.record.iter().skip(self.width).all(is_blank) {
+        if !self.record.iter().skip(self.columns.len()).all(is_blank) {
             return Err(fault("this row has more cells than there are headings"));
         }
-        let mut cells = [""; COLUMNS];
-        for (cell, place) in cells.iter_mut().zip(self.places) {
-            let bytes = place.and_then(|place| self.record.get(place)).unwrap_or_default();
+        let mut cells = smallvec![""; C::COUNT];
+        for (column, bytes) in self.columns.iter().zip(&self.record) {
+            let Some(column) = column else { continue };
             let text = str::from_utf8(bytes).map_err(|_| fault("this is not UTF-8: save it so"))?;
-            *cell = clean(text);
+            let is_verbatim = column.is_verbatim() && !text.trim().is_empty();
+            cells[column.index()] = if is_verbatim { text } else { clean(text) };
         }
-        Ok(Some(Row { line, cells }))
+        Ok(Some(Row { line, cells, columns: PhantomData }))
     }
 }
 

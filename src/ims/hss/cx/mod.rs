@@ -1,0 +1,108 @@
+//! Cx, as TS 29.228 clause 6 has it.
+
+mod assignment;
+mod authentication;
+mod queries;
+
+use super::provisioning::values::qualified;
+use super::request::{Code, Context, Outcome, Request, Settings, USER_UNKNOWN, text};
+use crate::store::{Handle, Key, Private, Provision};
+use crate::wire::diameter::{
+    Avp, Builder, MANDATORY, Message, VENDOR_3GPP, avp, command, experimental, feature, result,
+};
+
+const FEATURES: u32 = feature::SHARED_IFC;
+const MISMATCH: Code = Code::Experimental(experimental::IDENTITIES_DONT_MATCH);
+
+pub fn serve<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a> {
+    if request.message.avps().every(avp::SUPPORTED_FEATURES).any(demands_too_much) {
+        return Err(Code::Experimental(experimental::FEATURE_UNSUPPORTED).into());
+    }
+    match request.message.header().command {
+        command::USER_AUTHORIZATION => queries::authorize(request, context),
+        command::LOCATION_INFO => queries::locate(request, context),
+        command::MULTIMEDIA_AUTH => authentication::challenge(request, context),
+        command::SERVER_ASSIGNMENT => assignment::assign(request, context),
+        _ => Err(Code::Base(result::COMMAND_UNSUPPORTED).into()),
+    }
+}
+
+pub fn key(message: Message<'_>, settings: &Settings) -> Option<Key> {
+    match message.find(avp::PUBLIC_IDENTITY) {
+        Some(public) => Key::public(public.data()),
+        None => Some(private_key(text(message.find(avp::USER_NAME)?)?, settings)),
+    }
+}
+
+/// For a peer that has listed its own (TS 29.229 7.2.1).
+pub fn list_features<'b>(answer: Builder<'b>, request: Message<'_>) -> Builder<'b> {
+    if request.find(avp::SUPPORTED_FEATURES).is_none() {
+        return answer;
+    }
+    answer.group(avp::SUPPORTED_FEATURES, |it| {
+        let it = it.u32(avp::VENDOR_ID, VENDOR_3GPP);
+        it.u32(avp::FEATURE_LIST_ID, 1).u32(avp::FEATURE_LIST, FEATURES)
+    })
+}
+
+fn demands_too_much(features: Avp<'_>) -> bool {
+    let member = |key| features.members().first(key).and_then(Avp::as_u32).unwrap_or(0);
+    let ours = if member(avp::FEATURE_LIST_ID) == 1 { FEATURES } else { 0 };
+    features.flags & MANDATORY != 0 && member(avp::FEATURE_LIST) & !ours != 0
+}
+
+fn private_key(user_name: &str, settings: &Settings) -> Key {
+    Key::private(&qualified(user_name, &settings.host.realm))
+}
+
+/// Whom a request is about.
+struct User<'a> {
+    subscription: Handle,
+    set: usize,
+    private: usize,
+    user_name: &'a str,
+}
+
+/// The first two steps of most procedures: both identities exist, and belong together.
+fn identify<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a, User<'a>> {
+    let user_name = request.text(avp::USER_NAME)?;
+    let (subscription, set) = find_public(request, context)?;
+    let private = find_private(request, context, subscription, user_name)?;
+    Ok(User { subscription, set, private, user_name })
+}
+
+/// With the index of its set.
+fn find_public<'a>(
+    request: &Request<'a>,
+    context: &mut Context<'_>,
+) -> Outcome<'a, (Handle, usize)> {
+    request.required(avp::PUBLIC_IDENTITY)?;
+    let subscription = request.subscription(context)?;
+    let found =
+        request.key.as_ref().and_then(|it| context.store[subscription].provision().public(it));
+    Ok((subscription, found.ok_or(USER_UNKNOWN)?.0))
+}
+
+fn find_private<'a>(
+    request: &Request<'a>,
+    context: &mut Context<'_>,
+    subscription: Handle,
+    user_name: &str,
+) -> Outcome<'a, usize> {
+    match position(context.store[subscription].provision(), user_name) {
+        Some(private) => Ok(private),
+        None if context.store.exists(&private_key(user_name, request.settings))? => {
+            Err(MISMATCH.into())
+        }
+        None => Err(USER_UNKNOWN.into()),
+    }
+}
+
+/// Softphones leave the realm out.
+fn position(provision: &Provision, user_name: &str) -> Option<usize> {
+    let is_meant = |private: &Private| match (private.parts(), user_name.rsplit_once('@')) {
+        (ours, Some((user, realm))) => ours.0 == user && ours.1.eq_ignore_ascii_case(realm),
+        (ours, None) => ours.0 == user_name,
+    };
+    provision.privates.iter().position(is_meant)
+}

@@ -1,0 +1,70 @@
+//! The tables, version by version.
+
+use super::sql::{Param, Sql, Statement};
+use super::{Access, Error};
+
+/// Each leads to the next version. One that has been released never changes.
+const STEPS: [Statement; 1] = [Statement {
+    sqlite: "
+        CREATE TABLE imsplane_schema (version INTEGER NOT NULL) STRICT;
+        INSERT INTO imsplane_schema VALUES (0);
+        CREATE TABLE subscriptions (
+            id INTEGER PRIMARY KEY, provision TEXT NOT NULL, state TEXT NOT NULL) STRICT;
+        CREATE TABLE identities (
+            key TEXT PRIMARY KEY, subscription INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+        CREATE TABLE retired_sims (
+            fingerprint TEXT PRIMARY KEY, sqn INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+        CREATE TABLE outbox (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, queue TEXT NOT NULL, notice TEXT NOT NULL,
+            due INTEGER NOT NULL DEFAULT 0, attempts INTEGER NOT NULL DEFAULT 0,
+            sender TEXT NOT NULL DEFAULT '') STRICT;
+        CREATE INDEX outbox_by_due ON outbox (due, id);
+        CREATE INDEX outbox_by_queue ON outbox (queue, id);",
+    // Spare room in a page lets a change of state leave the index alone.
+    postgres: r#"
+        CREATE TABLE imsplane_schema (version bigint NOT NULL);
+        INSERT INTO imsplane_schema VALUES (0);
+        CREATE TABLE subscriptions (
+            id bigint PRIMARY KEY, provision text NOT NULL, state text NOT NULL)
+            WITH (fillfactor = 70);
+        CREATE TABLE identities (key text COLLATE "C" PRIMARY KEY, subscription bigint NOT NULL);
+        CREATE TABLE retired_sims (fingerprint text COLLATE "C" PRIMARY KEY, sqn bigint NOT NULL);
+        CREATE TABLE outbox (
+            id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, queue text COLLATE "C" NOT NULL,
+            notice text NOT NULL, due bigint NOT NULL DEFAULT 0,
+            attempts bigint NOT NULL DEFAULT 0, sender text NOT NULL DEFAULT '');
+        CREATE INDEX outbox_by_due ON outbox (due, id);
+        CREATE INDEX outbox_by_queue ON outbox (queue, id);"#,
+}];
+
+const EXISTS: Statement = Statement {
+    sqlite: "SELECT count(*) FROM sqlite_schema WHERE name = 'imsplane_schema'",
+    postgres: "SELECT count(*) FROM pg_class
+        WHERE relname = 'imsplane_schema' AND pg_table_is_visible(oid)",
+};
+const VERSION: Statement = Statement::common("SELECT version FROM imsplane_schema");
+const SET_VERSION: Statement = Statement::common("UPDATE imsplane_schema SET version = $1");
+
+pub fn upgrade(sql: &mut dyn Sql) -> Result<(), Error> {
+    if version(sql)? == STEPS.len() {
+        return Ok(());
+    }
+    sql.begin(Access::Provision)?;
+    // Another process may have been first.
+    for step in &STEPS[version(sql)?..] {
+        sql.script(step)?;
+    }
+    SET_VERSION.run(sql, &[Param::Int(STEPS.len() as i64)])?;
+    sql.commit()
+}
+
+fn version(sql: &mut dyn Sql) -> Result<usize, Error> {
+    let version = if EXISTS.number(sql, &[])? == 0 { 0 } else { VERSION.number(sql, &[])? };
+    usize::try_from(version).ok().filter(|&it| it <= STEPS.len()).ok_or_else(|| {
+        Error::Unusable(format!(
+            "its schema has version {version}, and this imsplane knows only up to {}: \
+             use a newer imsplane",
+            STEPS.len()
+        ))
+    })
+}

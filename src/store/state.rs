@@ -1,0 +1,135 @@
+//! What the network has told the HSS about a subscription. Stored as JSON.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::provision::is_default;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct State {
+    /// One serves the whole subscription, for as long as it has any part in it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub scscf: Option<Scscf>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub registrations: Vec<Registration>,
+    /// Pairs of a set and a private identity whose authentication is pending.
+    #[serde(skip_serializing_if = "is_default")]
+    pub challenged: Vec<(usize, String)>,
+    /// Sets that nobody has registered, and whose profile the S-CSCF holds.
+    #[serde(skip_serializing_if = "is_default")]
+    pub unregistered: Vec<usize>,
+    /// By private identity.
+    #[serde(skip_serializing_if = "is_default")]
+    pub devices: BTreeMap<String, Device>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Scscf {
+    /// Its SIP URI.
+    pub name: String,
+    pub host: Host,
+}
+
+/// A Diameter node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Host {
+    pub name: String,
+    pub realm: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Registration {
+    /// An index into the subscription's sets.
+    pub set: usize,
+    pub private: String,
+    /// The private identity as the S-CSCF spells it.
+    pub user_name: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Device {
+    /// The last one used.
+    pub sqn: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub mme: Option<ServingNode>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub sgsn: Option<ServingNode>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ServingNode {
+    pub host: Host,
+}
+
+impl State {
+    pub fn registrations_of(&self, set: usize) -> impl Iterator<Item = &Registration> {
+        self.registrations.iter().filter(move |it| it.set == set)
+    }
+
+    pub fn is_registered(&self, set: usize) -> bool {
+        self.registrations_of(set).next().is_some()
+    }
+
+    pub fn is_registered_by(&self, set: usize, private: &str) -> bool {
+        self.registrations_of(set).any(|it| it.private == private)
+    }
+
+    /// Whether the S-CSCF holds the set's profile.
+    pub fn is_served(&self, set: usize) -> bool {
+        self.is_registered(set) || self.unregistered.contains(&set)
+    }
+
+    pub fn is_challenged(&self, set: usize) -> bool {
+        self.challenged.iter().any(|it| it.0 == set)
+    }
+
+    pub fn end_challenge(&mut self, set: usize, private: &str) {
+        self.challenged.retain(|it| it.0 != set || it.1 != private);
+    }
+
+    /// Forgets the S-CSCF if it has nothing left to do with this subscription.
+    pub fn release_idle_scscf(&mut self) {
+        if self.registrations.is_empty()
+            && self.challenged.is_empty()
+            && self.unregistered.is_empty()
+        {
+            self.scscf = None;
+        }
+    }
+
+    pub fn device(&mut self, private: &str) -> &mut Device {
+        self.devices.entry(private.to_owned()).or_default()
+    }
+
+    pub fn sqn(&self, private: &str) -> u64 {
+        self.devices.get(private).map_or(0, |device| device.sqn)
+    }
+}
+
+impl Scscf {
+    pub fn is_called(&self, name: &str) -> bool {
+        let bare = |name: &str| name.to_ascii_lowercase().trim_start_matches("sip:").to_owned();
+        self.name == name || bare(&self.name) == bare(name)
+    }
+}
+
+impl Host {
+    pub fn is(&self, other: &Host) -> bool {
+        self.name.eq_ignore_ascii_case(&other.name)
+    }
+}
+
+impl Device {
+    /// Each with whether it is the MME.
+    pub fn nodes(&self) -> impl Iterator<Item = (&ServingNode, bool)> {
+        let mme = self.mme.iter().map(|node| (node, true));
+        mme.chain(self.sgsn.iter().map(|node| (node, false)))
+    }
+
+    pub fn node_mut(&mut self, is_mme: bool) -> &mut Option<ServingNode> {
+        if is_mme { &mut self.mme } else { &mut self.sgsn }
+    }
+}
