@@ -18,7 +18,7 @@ use crate::nexthop::Liveness;
 imsplane_hw::counters! {
     pub struct Counters {
         events {
-            /// Requests received for relaying, whatever became of them
+            /// Requests from peers and from the node's roles, whatever became of them
             requests,
             /// Of those, the ones that went to the node's own S-CSCF or HSS
             requests_for_roles,

@@ -70,7 +70,7 @@ impl Config {
                 config.directory = file.parent().unwrap_or(file).to_owned();
                 let parties = Party::ALL.into_iter().filter(|&it| config.has(it)).collect();
                 if let Some(diameter) = &mut config.diameter {
-                    diameter.parties = parties;
+                    diameter.take_roles(parties);
                 }
                 config.check(&mut findings);
                 config.check_hss(&mut findings);

@@ -178,6 +178,10 @@ impl Search<'_> {
         for &kind in &self.abilities.address_types {
             match self.ask(host.clone(), kind).await {
                 Ok(records) => addresses.extend(records.iter().filter_map(RData::ip_addr)),
+                Err(error @ NetError::Timeout) => {
+                    self.note(error);
+                    break;
+                }
                 Err(error) => self.note(error),
             }
         }

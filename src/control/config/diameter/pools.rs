@@ -134,6 +134,15 @@ impl Pool {
         true
     }
 
+    /// Agents fail over themselves, and a CSCF must outwait that: by default they make three
+    /// attempts of 500 ms. A dead agent is found as quickly as before.
+    pub(super) fn outwait_agents(&mut self) {
+        if self.kind == Kind::Agents {
+            self.probe_timeout = Some(self.timing().probe_timeout);
+            self.answer_timeout.get_or_insert(Interval::secs(2).into());
+        }
+    }
+
     /// Whether others see the pool's name in place of its instances'.
     pub fn is_hidden(&self) -> bool {
         self.kind == Kind::Servers && self.hide_names.as_deref().is_none_or(|&hide| hide)

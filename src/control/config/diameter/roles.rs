@@ -1,11 +1,18 @@
 //! What the node's own CSCFs and HSS need of `[diameter]`.
 
-use super::{Action, Diameter};
+use super::{Action, Diameter, Pool};
 use crate::control::config::Findings;
 use crate::diameter::Party;
 use crate::wire::diameter::application;
 
 impl Diameter {
+    pub(in crate::control::config) fn take_roles(&mut self, parties: Vec<Party>) {
+        if !parties.is_empty() {
+            self.pools.iter_mut().for_each(Pool::outwait_agents);
+        }
+        self.parties = parties;
+    }
+
     /// Whether peers' requests may pass through. A CSCF or an HSS must be told to allow it.
     pub fn relays(&self) -> bool {
         self.relay.as_deref().copied().unwrap_or(self.parties.is_empty())

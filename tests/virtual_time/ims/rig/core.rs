@@ -115,6 +115,11 @@ impl Core {
         self
     }
 
+    pub fn only(mut self, node: &str) -> Core {
+        self.nodes.retain(|it| it.name == node);
+        self
+    }
+
     /// Every Diameter connection is open when it returns.
     pub fn start(&self) -> World {
         self.start_in(World::new())
