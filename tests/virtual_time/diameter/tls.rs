@@ -157,7 +157,7 @@ fn a_worker_makes_no_step_of_a_handshake_itself_and_relays_while_they_wait() {
     network.sim.close(hss.conn);
     network.sim.advance_with(ms(200), |_| {});
     let redialled = network.sim.accept(addr(HSS)).unwrap();
-    assert_eq!(network.sim.read(redialled), []);
+    assert_eq!(network.sim.read(redialled), b"");
 }
 
 #[test]
@@ -228,7 +228,7 @@ fn an_authority_cannot_escape_its_name_constraints_by_a_common_name() {
         let cea = network.dial(&icscf).exchange(&mut network.sim, &Msg::cer("icscf.ims.test").0);
         assert_eq!(Msg(cea).code(), result::UNKNOWN_PEER);
         let mut hss = Tls::server(network.sim.accept(addr(HSS)).unwrap(), &hss);
-        assert_eq!(hss.exchange(&mut network.sim, &[]), []);
+        assert_eq!(hss.exchange(&mut network.sim, &[]), b"");
         network.client("within.dra.ims.test");
     }
 }
@@ -261,7 +261,7 @@ fn an_instance_with_a_bad_certificate_is_told_so_and_gets_no_cer() {
         (authority.stranger(&other, "hss0.ims.test"), AlertDescription::UnknownCA, "not signed by"),
     ] {
         let mut hss = Tls::server(network.sim.accept(addr(HSS)).unwrap(), &identity);
-        assert_eq!(hss.exchange(&mut network.sim, &[]), []);
+        assert_eq!(hss.exchange(&mut network.sim, &[]), b"");
         assert_eq!(hss.error, Some(Error::AlertReceived(alert)));
         assert!(network.sim.logged(logged) && network.sim.is_closed(hss.conn));
         network.sim.advance_with(ms(1000), |_| {});

@@ -1,3 +1,4 @@
 //! The CSCFs and the HSS, as whole nodes on one simulated network.
 
+mod own_diameter;
 mod rig;

@@ -135,3 +135,67 @@ fn a_front_end_that_shuts_down_loses_no_request() {
         assert!(world.node("hss1").node.is_settled(), "{phase:?}");
     }
 }
+
+/// Has the stand-in register Alice, and accept whatever the HSS then asks of it.
+fn assign_alice(world: &mut World, scscf: usize) {
+    let host = world.stand_ins[scscf].host.clone();
+    world.provision("add alice --password secret");
+    let sar = Msg::cx(command::SERVER_ASSIGNMENT, "scscf.ims.test")
+        .set(avp::USER_NAME, "alice@ims.test")
+        .set(avp::PUBLIC_IDENTITY, "sip:alice@ims.test")
+        .set(avp::SERVER_NAME, "sip:scscf.ims.test")
+        .set(avp::SERVER_ASSIGNMENT_TYPE, assignment::REGISTRATION.to_be_bytes())
+        .set(avp::USER_DATA_ALREADY_AVAILABLE, 0_u32.to_be_bytes());
+    assert_eq!(outcome(&world.ask(scscf, &sar)), result::SUCCESS);
+    world.stand_ins[scscf].answer_with(move |it| Some(it.answer(&host, result::SUCCESS)));
+}
+
+#[test]
+fn an_rtr_reaches_its_scscf_directly_through_a_proxy_or_through_a_pool_of_agents() {
+    for workers in [1, 2, 5] {
+        let (mut world, _) = lone_hss("", workers);
+        let scscf = world.add_stand_in("scscf.ims.test", None);
+        world.join(scscf, addr(CLIENT), HSS1);
+        let direct = (world, scscf, "hss1.ims.test", None);
+
+        let mut world = Core::hss_behind_a_proxy(workers).without("hss2").start();
+        let scscf = world.add_stand_in("scscf.ims.test", None);
+        world.join(scscf, addr(CLIENT), DRA);
+        let proxied = (world, scscf, "hss.ims.test", Some("hss.ims.test"));
+
+        let agents = pool("agents", &[("hss2", HSS2)]);
+        let keys = format!("clients = []\n[[diameter.pool]]\nkind = 'agents'\n{agents}");
+        let mut world = World::new();
+        let agent = world.add_stand_in("hss2.ims.test", HSS2);
+        let core = Core::hss_behind_a_proxy(workers).only("hss1").with("diameter", &keys);
+        let dialling = (core.start_in(world), agent, "hss1.ims.test", None);
+
+        for (mut world, scscf, origin, via) in [direct, proxied, dialling] {
+            assign_alice(&mut world, scscf);
+            world.provision("deregister alice");
+            world.advance(secs(30));
+            let rtr = world.stand_ins[scscf].take_one();
+            assert_eq!(rtr.header().command, command::REGISTRATION_TERMINATION);
+            assert_eq!(rtr.text(avp::DESTINATION_HOST), "scscf.ims.test");
+            assert_eq!(rtr.text(avp::ORIGIN_HOST), origin);
+            assert_eq!(rtr.texts(avp::ROUTE_RECORD), via.as_slice());
+            assert_eq!(world.metric("hss1", "hss_notices_accepted_total"), 1);
+        }
+    }
+}
+
+#[test]
+fn a_flood_beyond_the_hsss_queue_gets_one_answer_for_each_request() {
+    let mut world =
+        Core::hss_behind_a_proxy(2).only("hss1").with("hss", "max_pending = 16").start();
+    let client = world.add_stand_in("dra.ims.test", None);
+    world.join(client, addr(CLIENT), HSS1);
+    let requests = Vec::from_iter((0..200).map(|it| uar(it).without(&[avp::DESTINATION_HOST])));
+    world.send_diameter(client, &Msg(requests.iter().flat_map(|it| it.0.clone()).collect()));
+    let mut answers = world.stand_ins[client].take();
+    answers.sort_by_key(|it| it.header().hop_by_hop);
+    assert_eq!(answers.len(), requests.len());
+    answers.iter().zip(&requests).for_each(|(answer, request)| answer.assert_answers(request));
+    let count = |code| answers.iter().filter(|it| outcome(it) == code).count();
+    assert_eq!((count(UNKNOWN), count(result::TOO_BUSY)), (16, 184));
+}

@@ -232,5 +232,5 @@ fn a_plain_connection_from_an_instances_address_does_not_get_its_requests() {
     let mut phone = network.dial(PHONE, "phone.ims.test");
     network.say(&mut phone, &request("MESSAGE", "sip:secure@ims.test", ""));
     assert!(network.server().1.starts_with("MESSAGE"));
-    assert_eq!(network.sim.read(plain), []);
+    assert_eq!(network.sim.read(plain), b"");
 }

@@ -7,12 +7,14 @@ use std::time::Duration;
 use imsplane::internal::Phase;
 use imsplane::internal::config::Endpoint;
 use imsplane::internal::dns::{Outcome, Question, Targets};
+use imsplane::internal::ims::hss::Subscribers;
 
 use super::peers::Peers;
 use super::{Record, StandIn, Wires};
 use crate::sim::Sim;
 
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
+const OUTBOX_POLL: Duration = Duration::from_millis(100);
 pub const DNS_TTL: Duration = Duration::from_secs(60);
 
 pub const fn secs(secs: u64) -> Duration {
@@ -25,6 +27,8 @@ pub struct World {
     pub(super) peers: Peers,
     pub stand_ins: Vec<StandIn>,
     pub record: Record,
+    /// The one store of every `[hss]`.
+    pub subscribers: Subscribers,
     /// None while no DNS server answers.
     pub dns: Option<BTreeMap<String, Vec<Endpoint>>>,
     pub(super) now: Duration,
@@ -53,6 +57,7 @@ impl World {
             peers: Peers::default(),
             stand_ins: Vec::new(),
             record: Record::default(),
+            subscribers: Subscribers::in_memory(),
             dns: Some(BTreeMap::new()),
             now: Duration::ZERO,
         }
@@ -87,6 +92,17 @@ impl World {
     #[track_caller]
     pub fn metric(&self, node: &str, series: &str) -> u64 {
         self.node(node).metric(series)
+    }
+
+    /// Runs the words of `imsplane subscriber`, such as `add alice --password secret`, and
+    /// waits until the HSS has sent what follows from them.
+    #[track_caller]
+    pub fn provision(&mut self, words: &str) -> String {
+        let output = self.subscribers.command(words).unwrap();
+        self.advance(OUTBOX_POLL);
+        self.hosts.iter_mut().for_each(|host| host.is_due = true);
+        self.settle();
+        output
     }
 
     /// Gives a name these servers, such as `udp://10.0.0.3:5060`, each after the one before.
@@ -182,6 +198,7 @@ impl World {
         let started = EPOCH + self.now + secs(host.boots) + Duration::from_nanos(index as u64);
         let mut sim = Sim::booted_at(&host.config, host.workers, started);
         sim.dial_from(host.ip);
+        sim.node.hss.iter().for_each(|gate| gate.attach(&self.subscribers));
         (host.sim, host.is_due, host.is_frozen) = (Some(sim), true, false);
         host.boots += 1;
         self.publish_listeners();
