@@ -68,7 +68,10 @@ impl Collector for Metrics {
         stages.extend(tls.map(|readings| ("tls", readings)));
         stages.push(("dns", node.dns.readings()));
         stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
+        let roles = Vec::from_iter(node.cscfs.metrics());
+        stages.extend(roles.iter().map(|it| (it.role, sum(it.counters.iter().cloned()))));
         encode_counters(&mut out, &stages)?;
+        roles.iter().try_for_each(|it| encode_gauges(&mut out, it.role, &it.gauges))?;
         for (name, help, value) in node.hss.iter().flat_map(|hss| hss.gauges()) {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?
                 .encode_gauge(&(value as i64))?;
@@ -81,11 +84,7 @@ impl Collector for Metrics {
         }
 
         for (protocol, metrics) in &protocols {
-            for &(name, help, value) in &metrics.gauges {
-                let name = format!("{protocol}_{name}");
-                out.encode_descriptor(&name, help, None, MetricType::Gauge)?
-                    .encode_gauge(&(value as i64))?;
-            }
+            encode_gauges(&mut out, protocol, &metrics.gauges)?;
             encode_latency(&mut out, protocol, metrics.latency)?;
         }
         encode_hops(&mut out, &protocols)
@@ -115,6 +114,17 @@ fn encode_counters(out: &mut DescriptorEncoder, stages: &[(&str, Vec<Reading>)])
         drops.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&drop.value, None)?;
     }
     Ok(())
+}
+
+fn encode_gauges(
+    out: &mut DescriptorEncoder,
+    prefix: &str,
+    gauges: &[(&str, &str, u64)],
+) -> fmt::Result {
+    gauges.iter().try_for_each(|&(name, help, value)| {
+        out.encode_descriptor(&format!("{prefix}_{name}"), help, None, MetricType::Gauge)?
+            .encode_gauge(&(value as i64))
+    })
 }
 
 fn encode_latency(out: &mut DescriptorEncoder, protocol: &str, latency: &Latency) -> fmt::Result {

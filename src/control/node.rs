@@ -10,7 +10,7 @@ use imsplane_hw::port::PortCounters;
 use super::config::Config;
 use super::dns::Resolver;
 use super::log::Log;
-use crate::ims::hss;
+use crate::ims::{Cscfs, hss};
 use crate::worker::{Mesh, Phase, Pulse, Seat, WorkerCounters};
 use crate::{diameter, sip, tls};
 
@@ -18,7 +18,8 @@ pub struct Node {
     pub config: Config,
     pub workers: Vec<WorkerStatus>,
     pub diameter: Option<Arc<diameter::Shared>>,
-    pub sip: Option<Arc<sip::Shared>>,
+    pub sip: Option<sip::Shared>,
+    pub(crate) cscfs: Cscfs,
     pub hss: Option<Arc<hss::Gate>>,
     pub tls: Option<Arc<tls::Shared>>,
     pub dns: Arc<Resolver>,
@@ -54,7 +55,6 @@ impl Node {
     pub fn new(config: Config, boot: Boot, log: Log) -> Node {
         let workers = config.dataplane.workers();
         let credentials = config.tls.as_ref().and_then(|tls| tls.credentials.as_ref());
-        let certificate = credentials.map(|credentials| &credentials.certificate);
         let mesh = Arc::new(Mesh::new(workers));
         Node {
             workers: (0..workers).map(|_| WorkerStatus::default()).collect(),
@@ -62,10 +62,8 @@ impl Node {
                 .diameter
                 .as_ref()
                 .map(|it| Arc::new(diameter::Shared::new(it, workers, &boot))),
-            sip: config
-                .sip
-                .as_ref()
-                .map(|it| Arc::new(sip::Shared::new(it, certificate, workers, &boot))),
+            sip: sip::Shared::new(&config, &boot),
+            cscfs: Cscfs::new(&config, &boot),
             tls: config.tls.as_ref().zip(credentials).map(|(tls, credentials)| {
                 Arc::new(tls::Shared::new(credentials.clone(), *tls.max_handshakes, workers))
             }),

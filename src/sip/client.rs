@@ -1,8 +1,11 @@
 //! The next hop's side: client transactions, one a branch (RFC 3261 17.1, 16.7 and 16.8).
 
+use std::time::Duration;
+
 use imsplane_hw::outbox::Refused;
 
 use super::compose::{self, Forward, Response};
+use super::edit::Edits;
 use super::flow::Flow;
 use super::ids::BranchId;
 use super::route::Rewrite;
@@ -10,8 +13,11 @@ use super::settings::Hop;
 use super::transaction::{Attempt, Branch, Cancel, Freedom, Progress, Server, Stage};
 use super::{Proxy, T1, T2, TIMER_C, TRANSACTION_TIMEOUT, Turn};
 use crate::nexthop::Member;
-use crate::table::NIL;
+use crate::table::{NIL, Stashed};
 use crate::wire::sip::{Message, Method, Name, Request, Status};
+
+/// How long an address may stay silent, when DNS has another for its name.
+const SILENT_ADDRESS: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Target {
@@ -29,21 +35,71 @@ impl Proxy {
         slot: u32,
         request: &Request<'_>,
         target: Target,
-        mut attempt: Attempt,
+        attempt: Attempt,
     ) -> Result<(), Status> {
-        let Server { call, branches: number, rewrite, .. } = self.transactions.servers[slot];
-        if number == BranchId::ACK || self.transactions.make_room_for_branch().is_none() {
+        self.launch(turn, slot, request, target, attempt, None).map(drop)
+    }
+
+    #[inline(never)]
+    pub(super) fn start_edited_branch(
+        &mut self,
+        turn: &mut Turn<'_>,
+        slot: u32,
+        request: &Request<'_>,
+        target: Target,
+        attempt: Attempt,
+        edits: Edits<'_>,
+    ) -> Result<(), Status> {
+        let kept = self.keep_edits(edits)?;
+        match self.launch(turn, slot, request, target, attempt, Some(edits)) {
+            Ok(index) => self.transactions.branches[index].edits = Some(kept),
+            Err(status) => {
+                self.transactions.stash.free(kept);
+                return Err(status);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn keep_edits(&mut self, edits: Edits<'_>) -> Result<Stashed, Status> {
+        let kept = self.with_buffer(|proxy, packed| {
+            edits.pack(packed);
+            proxy.transactions.keep(packed)
+        });
+        kept.ok_or(Status::UNAVAILABLE).inspect_err(|_| self.status.counters.overloaded.bump())
+    }
+
+    #[inline(always)]
+    pub(super) fn make_room_for_branch(&mut self, slot: u32) -> Result<(), Status> {
+        let is_last = self.transactions.servers[slot].branches == BranchId::ACK;
+        if is_last || self.transactions.make_room_for_branch().is_none() {
             self.status.counters.overloaded.bump();
             return Err(Status::UNAVAILABLE);
         }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn launch(
+        &mut self,
+        turn: &mut Turn<'_>,
+        slot: u32,
+        request: &Request<'_>,
+        target: Target,
+        mut attempt: Attempt,
+        edits: Option<Edits<'_>>,
+    ) -> Result<u32, Status> {
+        self.make_room_for_branch(slot)?;
+        let Server { call, branches: number, rewrite, .. } = self.transactions.servers[slot];
         let (to, hop) = self.choose(turn, call, rewrite, target, &mut attempt)?;
         let (settings, server) = (&self.settings, &mut self.transactions.servers[slot]);
         let forward = Forward::new(settings, &self.ids, server, request, &to, number);
-        let link = match self.transport.send(settings, turn.out, &to, |out| forward.write(out)) {
-            Ok(link) => link,
-            Err(Refused::TooLarge) => return Err(Status::TOO_LARGE),
-            Err(Refused::Full) => return Err(Status::UNAVAILABLE),
-        };
+        let link =
+            match self.transport.send(settings, turn.out, &to, |out| forward.write(out, edits)) {
+                Ok(link) => link,
+                Err(Refused::TooLarge) => return Err(Status::TOO_LARGE),
+                Err(Refused::Full) => return Err(Status::UNAVAILABLE),
+            };
         self.status.counters.requests_forwarded.bump();
 
         // Over TCP a server forgets a transaction as it answers (17.2.2, timer J).
@@ -57,27 +113,18 @@ impl Proxy {
         if let Some(connection) = link.and_then(|link| self.transport.connection(link)) {
             connection.waiting += 1;
         }
-        let expires = turn.now + TRANSACTION_TIMEOUT;
-        let branch = self.transactions.add_branch(Branch {
-            server: slot,
-            older: NIL,
-            number,
-            to,
-            link,
-            hop,
-            attempt,
-            progress: Progress::Calling,
-            cancel: Cancel::No,
-            repeat_after: T1,
-            expires,
-        });
-        self.transactions
-            .branch_timers
-            .set(branch, if to.is_udp() { turn.now + T1 } else { expires });
-        Ok(())
+        let mut branch = Branch { link, hop, ..Branch::new(slot, number, to, attempt, turn.now) };
+        if attempt.freedom == Freedom::NextAddress {
+            branch.expires = turn.now + SILENT_ADDRESS;
+        }
+        let first_timer = if to.is_udp() { turn.now + T1 } else { branch.expires };
+        let index = self.transactions.add_branch(branch);
+        self.transactions.branch_timers.set(index, first_timer);
+        Ok(index)
     }
 
     /// The ACK of a 2xx is a transaction with no response, so nothing is kept of it.
+    #[inline]
     pub(super) fn forward_ack(
         &mut self,
         turn: &mut Turn<'_>,
@@ -85,11 +132,13 @@ impl Proxy {
         request: &Request<'_>,
         target: Target,
         mut attempt: Attempt,
+        edits: Option<Edits<'_>>,
     ) {
         let chosen = self.choose(turn, server.call, server.rewrite, target, &mut attempt);
         let Ok((to, _)) = chosen else { return };
         let forward = Forward::new(&self.settings, &self.ids, server, request, &to, BranchId::ACK);
-        let sent = self.transport.send(&self.settings, turn.out, &to, |out| forward.write(out));
+        let sent =
+            self.transport.send(&self.settings, turn.out, &to, |out| forward.write(out, edits));
         self.status.counters.requests_forwarded.add(u64::from(sent.is_ok()));
     }
 
@@ -142,7 +191,7 @@ impl Proxy {
             Target::Named(_, Some(Hop { pool, member }))
                 if !self.pools[usize::from(pool)].is_alive(member) =>
             {
-                if attempt.freedom == Freedom::Nowhere {
+                if matches!(attempt.freedom, Freedom::Nowhere | Freedom::NextAddress) {
                     self.status.counters.no_next_hop.bump();
                     return Err(Status::NEXT_HOP_FAILED);
                 }
@@ -207,9 +256,25 @@ impl Proxy {
             }
             return;
         }
+        match self.role {
+            Some(_) if response.code > 100 => self.advance_under_role(turn, index, response),
+            _ => self.advance(turn, index, response),
+        }
+    }
+
+    #[inline(never)]
+    fn advance_under_role(&mut self, turn: &mut Turn<'_>, index: u32, response: &Response<'_>) {
+        let slot = self.transactions.branches[index].server;
+        self.show_response(slot, response, |proxy, edited| proxy.advance(turn, index, edited));
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, turn: &mut Turn<'_>, index: u32, response: &Response<'_>) {
         // With no Via but ours it cannot be passed on (16.7, step 3). Some servers write their 487
         // from the CANCEL, so a rejection still ends the branch.
-        let can_relay = !response.other_vias.is_empty() || response.message.repeats(Name::Via);
+        let can_relay = !response.other_vias.is_empty()
+            || response.message.repeats(Name::Via)
+            || self.transactions.servers[self.transactions.branches[index].server].oversight.is_own;
         match response.code {
             ..200 => self.progressed(turn, index, response, can_relay),
             200..300 if can_relay => self.accepted(turn, index, response),
@@ -229,14 +294,17 @@ impl Proxy {
         let (slot, server) = (branch.server, &self.transactions.servers[branch.server]);
         match branch.progress {
             Progress::Abandoned if server.is_invite => return self.follow_up(turn, index, None),
-            Progress::Abandoned | Progress::Answered => return,
+            Progress::Abandoned | Progress::Answered | Progress::Resolving => return,
             Progress::Calling | Progress::Proceeding => {}
         }
         let is_news = branch.progress == Progress::Calling || response.code > 100;
         let is_wanted = server.stage == Stage::Proceeding;
-        branch.progress = Progress::Proceeding;
+        (branch.progress, branch.has_progressed) = (Progress::Proceeding, true);
         match branch.cancel {
-            Cancel::No if !server.is_invite => branch.repeat_after = T2,
+            Cancel::No if !server.is_invite => {
+                branch.repeat_after = T2;
+                branch.expires = branch.expires.max(server.arrived + TRANSACTION_TIMEOUT);
+            }
             Cancel::No if is_news => {
                 branch.expires = turn.now + TIMER_C;
                 self.transactions.branch_timers.set(index, branch.expires);
@@ -288,10 +356,15 @@ impl Proxy {
             503 => self.refused(turn, index),
             487 if !can_relay => self.offer_own(slot, Status::TERMINATED),
             _ if !can_relay => self.offer_own(slot, Status::NEXT_HOP_FAILED),
-            _ if server.waiting == 0 && server.best.is_none() => self.relay(turn, slot, response),
+            _ if server.waiting == 0
+                && server.best.is_none()
+                && !server.oversight.wants_failure =>
+            {
+                self.relay(turn, slot, response)
+            }
             _ => self.offer(slot, response),
         }
-        if response.code >= 600 {
+        if response.code >= 600 && self.transactions.servers[slot].waiting > 0 {
             self.cancel_branches(turn, slot);
         }
         self.settle(turn, slot);
@@ -346,7 +419,9 @@ impl Proxy {
     /// Timers A, B, C, E and F, and those of our CANCEL.
     pub(super) fn branch_timer_fired(&mut self, turn: &mut Turn<'_>, index: u32) {
         let branch = &mut self.transactions.branches[index];
-        if turn.now >= branch.expires {
+        if branch.progress == Progress::Resolving {
+            return self.ask_dns_again(turn, index);
+        } else if turn.now >= branch.expires {
             return self.expire(turn, index);
         }
         let is_invite = self.transactions.servers[branch.server].is_invite;
@@ -372,8 +447,12 @@ impl Proxy {
     }
 
     fn expire(&mut self, turn: &mut Turn<'_>, index: u32) {
-        let Branch { server: slot, cancel, .. } = self.transactions.branches[index];
+        let Branch { server: slot, cancel, attempt, progress, .. } =
+            self.transactions.branches[index];
         self.status.counters.timeouts.bump();
+        if (attempt.freedom, progress) == (Freedom::NextAddress, Progress::Calling) {
+            return self.hop_failed(turn, index);
+        }
         self.abandon(turn, index);
         self.offer_own(
             slot,
@@ -407,10 +486,26 @@ impl Proxy {
         let Branch { server: slot, to, number, .. } = self.transactions.branches[index];
         self.with_request(slot, |proxy, request| {
             proxy.with_buffer(|proxy, sent| {
-                let server = &proxy.transactions.servers[slot];
-                Forward::new(&proxy.settings, &proxy.ids, server, request, &to, number).write(sent);
+                proxy.with_edits(index, |proxy, edits| {
+                    let (settings, server) = (&proxy.settings, &proxy.transactions.servers[slot]);
+                    Forward::new(settings, &proxy.ids, server, request, &to, number)
+                        .write(sent, edits);
+                });
                 work(proxy, &to, sent);
             });
         });
+    }
+
+    pub(super) fn with_edits<T>(
+        &mut self,
+        index: u32,
+        work: impl FnOnce(&mut Proxy, Option<Edits<'_>>) -> T,
+    ) -> T {
+        self.with_buffer(|proxy, packed| {
+            let kept = proxy.transactions.branches[index].edits.as_ref();
+            let is_edited =
+                kept.inspect(|kept| proxy.transactions.stash.read(kept, packed)).is_some();
+            work(proxy, is_edited.then(|| Edits::unpack(packed)))
+        })
     }
 }

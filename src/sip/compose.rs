@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use super::edit::{Editing, Editor, Edits, Untouched};
 use super::flow::Flow;
 use super::ids::{BranchId, Ids, Key};
 use super::route::{Rewrite, TOKEN_PARAM};
@@ -47,13 +48,25 @@ impl<'a> Forward<'a> {
         }
     }
 
+    #[inline(always)]
+    pub fn write(&self, out: &mut Vec<u8>, edits: Option<Edits<'_>>) {
+        match edits {
+            None => self.write_with(out, &[], Untouched),
+            Some(edits) => {
+                self.write_with(out, edits.uri, Editing::new(edits, self.request.message))
+            }
+        }
+    }
+
     #[inline]
-    pub fn write(&self, out: &mut Vec<u8>) {
+    fn write_with(&self, out: &mut Vec<u8>, uri: &[u8], mut editor: impl Editor) {
         let (Request { message, via, .. }, rewrite) = (self.request, self.rewrite);
         let is_strict = rewrite.from_strict_router || rewrite.to_strict_router;
         let mut splice = Splice::new(message.bytes(), out);
         if is_strict {
             self.write_strict_start(&mut splice);
+        } else if !uri.is_empty() {
+            splice.replace_part(self.request.uri.text).extend_from_slice(uri);
         }
         self.write_via(splice.insert(message.header_lines().start));
 
@@ -61,6 +74,7 @@ impl<'a> Forward<'a> {
         let mut own_routes = rewrite.own_routes;
         for &header in message.headers() {
             match header.name {
+                _ if !editor.spares(&mut splice, header.span()) => {}
                 Name::Via if std::mem::take(&mut is_top_via) => {
                     stamp(&mut splice, via, self.caller.remote);
                 }
@@ -81,6 +95,7 @@ impl<'a> Forward<'a> {
         }
 
         let end = message.header_lines().end;
+        editor.spares(&mut splice, end..end);
         if is_strict {
             self.write_strict_routes(splice.insert(end));
         }
@@ -202,21 +217,37 @@ fn finish(mut splice: Splice<'_>, message: &Message<'_>, to: &Flow) {
 }
 
 /// A response on its way back (RFC 3261 16.7).
+#[derive(Clone, Copy)]
 pub struct Response<'a> {
     pub message: &'a Message<'a>,
     pub code: u16,
     /// The values after ours in the first Via header.
     pub other_vias: &'a [u8],
     pub is_untrusted: bool,
+    pub edits: Option<&'a Edits<'a>>,
 }
 
 impl Response<'_> {
     #[inline]
     pub fn write(&self, out: &mut Vec<u8>, to: &Flow) {
+        match self.edits {
+            None => self.write_with(out, to, Untouched),
+            Some(edits) => self.write_edited(out, to, *edits),
+        }
+    }
+
+    #[inline(never)]
+    fn write_edited(&self, out: &mut Vec<u8>, to: &Flow, edits: Edits<'_>) {
+        self.write_with(out, to, Editing::new(edits, self.message));
+    }
+
+    #[inline(always)]
+    fn write_with(&self, out: &mut Vec<u8>, to: &Flow, mut editor: impl Editor) {
         let message = self.message;
         let (mut splice, mut is_ours) = (Splice::new(message.bytes(), out), true);
         for &header in message.headers() {
             match header.name {
+                _ if !editor.spares(&mut splice, header.span()) => {}
                 Name::Via if std::mem::take(&mut is_ours) => {
                     keep_only(&mut splice, message, header, self.other_vias);
                 }
@@ -224,12 +255,25 @@ impl Response<'_> {
                 _ => {}
             }
         }
+        editor.spares(&mut splice, message.header_lines().end..message.header_lines().end);
         finish(splice, message, to);
     }
 }
 
 /// Our own response, from as much of the request as is there (RFC 3261 8.2.6).
 pub fn reply(out: &mut Vec<u8>, request: &Message<'_>, status: Status, key: Key, caller: &Flow) {
+    start_reply(out, request, status, key, caller);
+    out.extend_from_slice(NO_BODY);
+}
+
+/// All but its Content-Length, and what follows that.
+pub fn start_reply(
+    out: &mut Vec<u8>,
+    request: &Message<'_>,
+    status: Status,
+    key: Key,
+    caller: &Flow,
+) {
     out.extend_from_slice(b"SIP/2.0 ");
     write::decimal(out, status.code);
     write::all(out, [b" ", status.reason.as_bytes(), CRLF]);
@@ -257,7 +301,6 @@ pub fn reply(out: &mut Vec<u8>, request: &Message<'_>, status: Status, key: Key,
     if status == Status::SIPS_NOT_ALLOWED {
         out.extend_from_slice(b"Warning: 380 imsplane \"SIPS Not Allowed\"\r\n");
     }
-    out.extend_from_slice(NO_BODY);
 }
 
 /// The CANCEL of an INVITE as we `sent` it, or the ACK of its `rejection` (RFC 3261 9.1, 17.1.1.3).

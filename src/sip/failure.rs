@@ -80,8 +80,8 @@ impl Proxy {
     pub(super) fn undelivered(&mut self, turn: &mut Turn<'_>, to: &Flow, id: BranchId) {
         if id.owner != self.worker && usize::from(id.owner) < self.workers {
             // If this is lost, the branch still has its timers.
-            Errand::Bounce
-                .post(turn.out, id.owner, to, |record| record.extend_from_slice(&id.text()));
+            let owner = (id.owner, self.settings.place);
+            Errand::Bounce.post(turn.out, owner, to, |record| record.extend_from_slice(&id.text()));
         } else if let Some(index) = self.find_branch(id) {
             let branch = &self.transactions.branches[index];
             let went_there =
@@ -95,6 +95,7 @@ impl Proxy {
     /// The requests that wait on it fail at the next sweep.
     pub(super) fn forget_connection(&mut self, link: LinkId) -> Option<Connection> {
         let connection = self.transport.remove(link)?;
+        self.role.iter_mut().for_each(|role| role.handle_flow_closed(&connection.flow));
         if connection.waiting > 0 {
             self.sweep_at = self.swept_at + SWEEP_GAP;
         }
@@ -146,14 +147,17 @@ impl Proxy {
         }
     }
 
-    fn hop_failed(&mut self, turn: &mut Turn<'_>, index: u32) {
+    pub(super) fn hop_failed(&mut self, turn: &mut Turn<'_>, index: u32) {
         let Branch { server: slot, hop, attempt, .. } = self.transactions.branches[index];
         self.abandon(turn, index);
         match hop.filter(|_| attempt.freedom != Freedom::Nowhere) {
             _ if self.transactions.servers[slot].is_cancelled => {
                 self.offer_own(slot, Status::TERMINATED)
             }
-            Some(hop) => self.fail_over(turn, slot, hop, attempt),
+            _ if attempt.freedom == Freedom::NextAddress => {
+                self.fail_over(turn, index, None, attempt)
+            }
+            Some(hop) => self.fail_over(turn, index, Some(hop), attempt),
             None => {
                 self.status.counters.no_next_hop.bump();
                 self.offer_own(slot, Status::NEXT_HOP_FAILED);
@@ -174,22 +178,50 @@ impl Proxy {
             _ if self.transactions.servers[slot].is_cancelled => {
                 self.offer_own(slot, Status::TERMINATED)
             }
-            Some(hop) => self.fail_over(turn, slot, hop, attempt),
+            _ if attempt.freedom == Freedom::NextAddress => {
+                self.fail_over(turn, index, None, attempt)
+            }
+            Some(hop) => self.fail_over(turn, index, Some(hop), attempt),
             None => self.offer_own(slot, Status::NEXT_HOP_FAILED),
         }
     }
 
-    fn fail_over(&mut self, turn: &mut Turn<'_>, slot: u32, from: Hop, attempt: Attempt) {
-        let attempt = Attempt {
-            freedom: Freedom::AnyInstance,
-            tried: attempt.tried.with(from.member),
-            ..attempt
-        };
+    /// To another instance of the pool that it went to, or else to its name's next address.
+    fn fail_over(
+        &mut self,
+        turn: &mut Turn<'_>,
+        index: u32,
+        from: Option<Hop>,
+        mut attempt: Attempt,
+    ) {
+        if let Some(hop) = from {
+            (attempt.freedom, attempt.tried) =
+                (Freedom::AnyInstance, attempt.tried.with(hop.member));
+        }
+        if self.start_again(turn, index, from.map(|hop| Target::Pool(hop.pool)), attempt) {
+            self.status.counters.failovers.bump();
+        }
+    }
+
+    /// Starts a branch like the one at `index`. Without a target, its next hop is looked up.
+    pub(super) fn start_again(
+        &mut self,
+        turn: &mut Turn<'_>,
+        index: u32,
+        target: Option<Target>,
+        attempt: Attempt,
+    ) -> bool {
+        let (slot, mut started) = (self.transactions.branches[index].server, Ok(()));
         self.with_request(slot, |proxy, request| {
-            match proxy.start_branch(turn, slot, request, Target::Pool(from.pool), attempt) {
-                Ok(()) => proxy.status.counters.failovers.bump(),
-                Err(status) => proxy.offer_own(slot, status),
-            }
+            started = proxy.with_edits(index, |proxy, edits| match (target, edits) {
+                (Some(to), None) => proxy.start_branch(turn, slot, request, to, attempt),
+                (Some(to), Some(edits)) => {
+                    proxy.start_edited_branch(turn, slot, request, to, attempt, edits)
+                }
+                (None, Some(edits)) => proxy.seek(turn, slot, request, edits, attempt),
+                (None, None) => Err(Status::NEXT_HOP_UNKNOWN),
+            });
         });
+        started.inspect_err(|&status| self.offer_own(slot, status)).is_ok()
     }
 }

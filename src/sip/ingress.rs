@@ -1,6 +1,5 @@
 //! From datagrams and streams to messages, each on the worker that owns its transaction.
 
-use imsplane_hw::clock::Time;
 use imsplane_hw::port::Burst;
 
 use super::compose::{self, Response};
@@ -8,7 +7,7 @@ use super::flow::Flow;
 use super::ids::BranchId;
 use super::steering::owner_of;
 use super::transport::{Connection, Errand};
-use super::{Proxy, Turn};
+use super::{Proxy, Turn, stun};
 use crate::nexthop::stable_hash;
 use crate::wire::sip::{
     Flaw, Frame, Framer, Message, Method, Name, Request, StartLine, Status, Via,
@@ -32,8 +31,7 @@ impl Proxy {
         self.transport.accepted(link, &self.settings, out);
     }
 
-    pub fn handle_burst(&mut self, now: Time, burst: Burst<'_>, out: &mut Output) {
-        let turn = &mut Turn { now, out };
+    pub(super) fn read_burst(&mut self, turn: &mut Turn<'_>, burst: Burst<'_>) {
         for datagram in burst.datagrams {
             let source = self.transport.udp_flow(datagram.socket, datagram.remote, self.worker);
             if !self.passes_on_unread(turn, &source, datagram.payload) {
@@ -55,7 +53,7 @@ impl Proxy {
         owner.is_some_and(|owner| {
             owner != self.worker
                 && !turn.out.handoffs.is_congested(owner.into())
-                && hand_over(turn, owner, source, payload)
+                && self.hand_over(turn, owner, source, payload)
         })
     }
 
@@ -67,6 +65,12 @@ impl Proxy {
             Some(()) => self.dispatch(turn, source, &message),
             None if payload == PING => self.pong(turn, source),
             None if bytes.is_empty() => {}
+            None if self.settings.faces_phones
+                && let Some(id) = stun::binding_request(payload) =>
+            {
+                self.status.counters.keep_alives.bump();
+                self.send(turn, source, |out| stun::write_answer(out, id, source.remote));
+            }
             None => self.malformed(source, "it is not SIP"),
         }
     }
@@ -156,13 +160,13 @@ impl Proxy {
     fn dispatch_request(&mut self, turn: &mut Turn<'_>, source: &Flow, request: &Request<'_>) {
         let call = stable_hash(request.call_id);
         let owner = owner_of(call, self.workers);
-        let caller = source.back(&request.via);
+        let caller = self.settings.way_back(source, &request.via);
         if owner == self.worker {
             return self.handle_request(turn, &caller, request, call);
         }
         let is_new_work = !matches!(request.method, Method::Ack | Method::Cancel);
         let is_refused = is_new_work && turn.out.handoffs.is_congested(owner.into());
-        if is_refused || !hand_over(turn, owner, source, request.message.bytes()) {
+        if is_refused || !self.hand_over(turn, owner, source, request.message.bytes()) {
             self.status.counters.overloaded.bump();
             self.reply(turn, &caller, request, self.ids.key(request, call), Status::UNAVAILABLE);
         }
@@ -189,14 +193,13 @@ impl Proxy {
         match id.filter(|id| usize::from(id.owner) < self.workers) {
             None => self.status.counters.stray_response.bump(),
             Some(id) if id.owner != self.worker => {
-                if !hand_over(turn, id.owner, source, message.bytes()) {
+                if !self.hand_over(turn, id.owner, source, message.bytes()) {
                     self.status.counters.overloaded.bump();
                 }
             }
             Some(id) => {
-                let is_untrusted =
-                    message.has(Name::Asserted) && !self.settings.trusts(source.remote.ip());
-                let response = Response { message, code, other_vias, is_untrusted };
+                let is_untrusted = message.has(Name::Asserted) && !self.settings.trusts(source);
+                let response = Response { message, code, other_vias, is_untrusted, edits: None };
                 match self.ids.probed(id) {
                     Some(instance) => self.probe_answered(turn.now, instance, code),
                     None => self.handle_response(turn, id, method, &response),
@@ -217,7 +220,8 @@ impl Proxy {
         self.malformed(source, status.reason);
         let is_ack = matches!(message.start_line, StartLine::Request { method: b"ACK", .. });
         if let Some(via) = message.top_via().filter(|_| !is_ack) {
-            let (caller, key) = (source.back(&via), self.ids.key_of_malformed(message));
+            let (caller, key) =
+                (self.settings.way_back(source, &via), self.ids.key_of_malformed(message));
             self.status.counters.responses_generated.bump();
             self.send(turn, &caller, |out| compose::reply(out, message, status, key, &caller));
         }
@@ -247,8 +251,9 @@ impl Proxy {
         // The transport counts a failure.
         let _ = self.transport.send(&self.settings, turn.out, to, write);
     }
-}
 
-fn hand_over(turn: &mut Turn<'_>, owner: u8, source: &Flow, message: &[u8]) -> bool {
-    Errand::Receive.post(turn.out, owner, source, |record| record.extend_from_slice(message))
+    fn hand_over(&self, turn: &mut Turn<'_>, owner: u8, source: &Flow, message: &[u8]) -> bool {
+        let write = |record: &mut Vec<u8>| record.extend_from_slice(message);
+        Errand::Receive.post(turn.out, (owner, self.settings.place), source, write)
+    }
 }

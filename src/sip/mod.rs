@@ -3,22 +3,30 @@
 //! A message comes in through `ingress`, which passes it to the worker that owns its transaction.
 //! There `server` deals with the caller, and `client` with each next hop. `route` decides where a
 //! request goes, `compose` writes the bytes, and `transport` sends them.
+//!
+//! A CSCF is a `role` that takes the place of `route` for requests outside a dialog. `oversight`
+//! calls it, it acts through `core`, and `locate` finds the next hops that it names.
 
 mod affinity;
 mod best;
 mod client;
 mod compose;
+mod core;
 mod counters;
-mod cx;
+mod edit;
 mod failure;
 mod flow;
 mod ids;
 mod ingress;
-mod origins;
+mod locate;
+mod oversight;
+mod proxies;
+mod role;
 mod route;
 mod server;
 mod settings;
 mod steering;
+mod stun;
 mod transaction;
 mod transport;
 
@@ -29,21 +37,27 @@ use std::time::Duration;
 
 use affinity::Affinity;
 use counters::Status as WorkerStatus;
+pub use edit::Edit;
+pub use flow::Flow;
 use ids::Ids;
 use imsplane_hw::clock::Time;
+pub use proxies::{Proxies, Shared};
+pub use role::{Arrival, Event, Failure, Notes, Passing, Role, Ticket};
 use settings::Settings;
 use transaction::Transactions;
 use transport::Transport;
 
-use crate::control::config::sip::Sip;
+pub use self::core::{Core, Next};
+use crate::control::config::Config;
+use crate::control::dns::Resolver;
 use crate::control::latency::{Latency, LatencyRecorder};
 use crate::control::log::Log;
-use crate::control::metrics::ProtocolMetrics;
 use crate::control::node::Boot;
 use crate::nexthop::{Liveness, Member, Pool};
-use crate::tls::{self, Certificate};
+use crate::table::Slab;
+use crate::tls;
 use crate::wire::sip::{Message, Request};
-use crate::worker::{Closed, Engine, LinkId, Output, Phase, Seat};
+use crate::worker::{Output, Phase, Seat};
 
 /// The timers of RFC 3261, table 4.
 const T1: Duration = Duration::from_millis(500);
@@ -53,8 +67,8 @@ const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(32);
 /// How long a call may ring with no news. It must exceed three minutes.
 const TIMER_C: Duration = Duration::from_secs(181);
 
-/// What the workers have in common.
-pub struct Shared {
+/// What the workers have in common of one proxy.
+struct Common {
     settings: Settings,
     ids: Ids,
     pools: Vec<Arc<Liveness>>,
@@ -62,34 +76,21 @@ pub struct Shared {
     latency: Arc<Latency>,
 }
 
-impl Shared {
-    pub fn new(
-        config: &Sip,
-        certificate: Option<&Certificate>,
-        workers: usize,
-        boot: &Boot,
-    ) -> Shared {
-        Shared {
-            settings: Settings::new(config, certificate),
-            ids: Ids::new(&boot.secret),
-            pools: config.pools.iter().map(|pool| Arc::new(Liveness::new(pool.spec()))).collect(),
-            workers: (0..workers).map(|_| Arc::default()).collect(),
-            latency: Arc::default(),
-        }
-    }
-
-    pub fn metrics(&self) -> ProtocolMetrics<'_> {
-        ProtocolMetrics {
-            counters: self.workers.iter().map(|worker| worker.counters.read()).collect(),
-            gauges: counters::gauges(&self.workers),
-            pools: &self.pools,
-            latency: &self.latency,
+impl Common {
+    fn new(node: &Config, place: u8, boot: &Boot, latency: &Arc<Latency>) -> Common {
+        let config = node.proxies().nth(place.into()).expect("the node has it");
+        Common {
+            settings: Settings::new(node, config, place),
+            ids: Ids::new(&boot.secret.map(|byte| byte ^ place)),
+            pools: config.pool_specs().map(|spec| Arc::new(Liveness::new(spec))).collect(),
+            workers: (0..node.dataplane.workers()).map(|_| Arc::default()).collect(),
+            latency: latency.clone(),
         }
     }
 }
 
 /// One worker's part of the proxy.
-pub struct Proxy {
+struct Proxy {
     settings: Settings,
     ids: Ids,
     worker: u8,
@@ -110,6 +111,15 @@ pub struct Proxy {
     status: Arc<WorkerStatus>,
     latency: LatencyRecorder,
     log: Log,
+    role: Option<Box<dyn Role>>,
+    tidy_at: Time,
+    /// By the cookie of a Cx request.
+    waiting_for_cx: Slab<Ticket>,
+    /// How many requests the role has made, and those of its present call.
+    originated: u64,
+    unsettled: Vec<Ticket>,
+    spare_edit: Edit,
+    dns: Arc<Resolver>,
 }
 
 /// The time, and the means to act.
@@ -119,7 +129,7 @@ struct Turn<'a> {
 }
 
 impl Proxy {
-    pub fn new(shared: Arc<Shared>, seat: &Seat) -> Proxy {
+    fn new(shared: &Common, seat: &Seat, dns: Arc<Resolver>, role: Option<Box<dyn Role>>) -> Proxy {
         let settings = shared.settings.for_worker(seat.index as u8);
         let status = shared.workers[seat.index].clone();
         let keeps = |member: Member| member.index() % seat.workers == seat.index;
@@ -140,17 +150,30 @@ impl Proxy {
             probes_sent: 0,
             tls_troubles: HashMap::new(),
             phase: Phase::Running,
-            spare_buffers: (0..4).map(|_| Vec::with_capacity(16 << 10)).collect(),
+            spare_buffers: (0..6).map(|_| Vec::with_capacity(16 << 10)).collect(),
             latency: LatencyRecorder::new(shared.latency.clone()),
             log: seat.log.clone(),
+            tidy_at: if role.is_some() { Time::ZERO } else { Time::NEVER },
+            waiting_for_cx: Slab::new(if role.is_some() { settings.max_transactions } else { 0 }),
+            originated: 0,
+            unsettled: Vec::new(),
+            spare_edit: Edit::default(),
+            role,
+            dns,
             settings,
             status,
         }
     }
 
-    fn with_buffer<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Vec<u8>) -> T) -> T {
+    /// It is to be put back in `spare_buffers`.
+    fn take_buffer(&mut self) -> Vec<u8> {
         let mut buffer = self.spare_buffers.pop().unwrap_or_default();
         buffer.clear();
+        buffer
+    }
+
+    fn with_buffer<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Vec<u8>) -> T) -> T {
+        let mut buffer = self.take_buffer();
         let result = work(self, &mut buffer);
         self.spare_buffers.push(buffer);
         result
@@ -165,58 +188,30 @@ impl Proxy {
             work(proxy, &Request::check(&message).expect("it was checked before"));
         });
     }
-}
 
-impl Engine for Proxy {
-    fn handle_accepted(&mut self, _: Time, link: LinkId, out: &mut Output) {
-        self.admit(link, out);
-    }
-
-    fn handle_connected(&mut self, _: Time, link: LinkId, _: &mut Output) {
-        if let Some(connection) = self.transport.connection(link) {
-            connection.entrusted = None;
-        }
-    }
-
-    fn handle_bytes(&mut self, now: Time, link: LinkId, bytes: &[u8], out: &mut Output) -> usize {
-        self.read_stream(&mut Turn { now, out }, link, bytes)
-    }
-
-    fn handle_closed(&mut self, now: Time, link: LinkId, why: Closed, out: &mut Output) {
-        self.connection_ended(&mut Turn { now, out }, link, why);
-    }
-
-    fn handle_handoff(&mut self, now: Time, _: usize, record: &[u8], out: &mut Output) {
-        self.read_handoff(&mut Turn { now, out }, record);
-    }
-
-    fn handle_timers(&mut self, now: Time, out: &mut Output) {
-        let turn = &mut Turn { now, out };
+    #[inline]
+    fn fire_timers(&mut self, turn: &mut Turn<'_>) {
+        let now = turn.now;
         self.watch_hops(turn);
         while let Some(branch) = self.transactions.branch_timers.poll_expired(now) {
             self.branch_timer_fired(turn, branch);
         }
         while let Some(slot) = self.transactions.server_timers.poll_expired(now) {
-            self.repeat_rejection(turn, slot);
+            match self.transactions.servers[slot].oversight.has_alarm {
+                true => self.alarm_fired(turn, slot),
+                false => self.repeat_rejection(turn, slot),
+            }
+        }
+        if now >= self.tidy_at {
+            self.tidy_role(turn);
         }
         self.transactions.forget_expired(now);
         self.transactions.publish();
         self.latency.publish(now);
     }
 
-    fn handle_shutdown(&mut self, now: Time, phase: Phase, out: &mut Output) {
-        self.phase = phase;
-        if phase == Phase::Abandoning {
-            self.abandon_all(&mut Turn { now, out });
-        }
-    }
-
     fn poll_deadline(&self) -> Time {
-        let own = self.transactions.poll_deadline().min(self.sweep_at);
+        let own = self.transactions.poll_deadline().min(self.sweep_at).min(self.tidy_at);
         self.pools.iter().map(Pool::poll_deadline).fold(own, Time::min)
-    }
-
-    fn is_settled(&self) -> bool {
-        self.transactions.unanswered == 0
     }
 }

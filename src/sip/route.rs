@@ -52,10 +52,27 @@ pub struct Rewrite {
 }
 
 /// What is left of a request's route once our own part is taken off.
-struct Remainder<'a> {
+pub struct Remainder<'a> {
     uri: Uri<'a>,
-    next: Option<Uri<'a>>,
+    /// The last Route value that was taken off.
+    pub own: Option<Uri<'a>>,
+    pub next: Option<Uri<'a>>,
     token: Option<&'a [u8]>,
+}
+
+impl<'a> Remainder<'a> {
+    #[inline]
+    pub fn whole(request: &Request<'a>) -> Remainder<'a> {
+        Remainder { uri: request.uri, own: None, next: None, token: None }
+    }
+}
+
+/// Where a CSCF sends a request within a dialog.
+#[derive(Clone, Copy, Debug)]
+pub enum Onward<'a> {
+    Flow(Flow),
+    /// A URI whose host is a name.
+    Name(&'a [u8]),
 }
 
 pub struct Router<'a> {
@@ -66,8 +83,12 @@ pub struct Router<'a> {
 impl Router<'_> {
     /// The error is the response to give instead, which for an OPTIONS to the proxy is 200.
     /// `caller` is the flow that responses take.
-    #[inline]
-    pub fn plan(&self, request: &Request<'_>, caller: &Flow) -> Result<Plan, Status> {
+    #[inline(always)]
+    pub fn inspect<'a>(
+        &self,
+        request: &Request<'a>,
+        caller: &Flow,
+    ) -> Result<(Remainder<'a>, Rewrite), Status> {
         if request.message.header_lines().end > MAX_REQUEST_HEAD
             || request.message.headers().len() > MAX_REQUEST_HEADERS
         {
@@ -78,15 +99,11 @@ impl Router<'_> {
             method => method == Method::Subscription,
         };
         let mut rewrite = Rewrite {
-            is_untrusted: !self.settings.trusts(caller.remote.ip()),
+            is_untrusted: !self.settings.trusts(caller),
             record_route: starts_dialog && self.settings.record_route,
             ..Rewrite::default()
         };
-        let mut rest = Remainder { uri: request.uri, next: None, token: None };
-        if request.message.has(Name::Route) {
-            self.take_own_routes(request, &mut rest, &mut rewrite)
-                .ok_or(Status::bad_request("Bad Route"))?;
-        }
+        let rest = self.remainder(request, &mut rewrite).ok_or(Status::bad_request("Bad Route"))?;
 
         if request.method == Method::Options && rest.next.is_none() && self.names_proxy(&rest.uri) {
             return Err(Status::OK);
@@ -108,10 +125,16 @@ impl Router<'_> {
         if request.max_forwards == Some(0) {
             return Err(Status::TOO_MANY_HOPS);
         }
+        Ok((rest, rewrite))
+    }
+
+    /// For the plain proxy.
+    #[inline]
+    pub fn plan(&self, request: &Request<'_>, caller: &Flow) -> Result<Plan, Status> {
+        let (rest, mut rewrite) = self.inspect(request, caller)?;
         if request.message.has(Name::ProxyRequire) && request.method != Method::Ack {
             return Err(Status::BAD_EXTENSION);
         }
-
         let follows_a_route = rest.next.is_some() || request.to_tag.is_some();
         if follows_a_route && let Some(flow) = self.named_hop(request, caller, &rest, rewrite)? {
             rewrite.to_strict_router = rest.next.is_some_and(|next| next.param(b"lr").is_none());
@@ -129,7 +152,53 @@ impl Router<'_> {
         Ok(Plan { destination, rewrite })
     }
 
-    /// Fails if a Route is malformed.
+    /// For a CSCF. None if the request is for the CSCF itself.
+    ///
+    /// Phones write the Routes and the Request-URI, even of what a trusted hop passes on. So those
+    /// are followed only into `trust`, and whatever else goes to the dialog's own neighbour.
+    pub fn within_dialog<'a>(
+        &self,
+        request: &Request<'a>,
+        rest: &Remainder<'a>,
+        rewrite: &mut Rewrite,
+    ) -> Result<Option<Onward<'a>>, Status> {
+        let neighbour = rest.token.and_then(|token| self.ids.read_token(token, request));
+        let wanted = rest.next.as_ref().unwrap_or(&rest.uri);
+        let is_free = !rewrite.is_untrusted && !self.settings.is_us(wanted);
+        let faces_phone = |it: &Flow| rest.next.is_none() && !self.settings.is_inside(it);
+        let onward = match neighbour {
+            None if self.settings.is_us(wanted) => return Ok(None),
+            None if !is_free => None,
+            Some(to) if !is_free || faces_phone(&to) => Some(Onward::Flow(to)),
+            _ => match self.resolve(wanted, neighbour, *rewrite) {
+                Ok(Some(to)) if self.settings.is_inside(&to) => Some(Onward::Flow(to)),
+                Ok(None)
+                    if neighbour.is_none()
+                        || self.settings.pool_named(wanted.at.host).is_some() =>
+                {
+                    Some(Onward::Name(wanted.text))
+                }
+                _ => neighbour.map(Onward::Flow),
+            },
+        };
+        rewrite.to_strict_router = rest.next.is_some_and(|next| next.param(b"lr").is_none());
+        onward.map(Some).ok_or(Status::NO_TRANSACTION)
+    }
+
+    /// None if a Route is malformed.
+    #[inline(always)]
+    pub fn remainder<'a>(
+        &self,
+        request: &Request<'a>,
+        rewrite: &mut Rewrite,
+    ) -> Option<Remainder<'a>> {
+        let mut rest = Remainder::whole(request);
+        if request.message.has(Name::Route) {
+            self.take_own_routes(request, &mut rest, rewrite)?;
+        }
+        Some(rest)
+    }
+
     fn take_own_routes<'a>(
         &self,
         request: &Request<'a>,
@@ -155,6 +224,7 @@ impl Router<'_> {
                 rewrite.is_sips |= uri.scheme == Scheme::Sips;
                 // If the dialog passed through us twice, the last leads to the far end.
                 rest.token = uri.param(TOKEN_PARAM).or(rest.token);
+                rest.own = Some(uri);
             } else {
                 rest.next = Some(uri);
             }
@@ -195,7 +265,7 @@ impl Router<'_> {
     /// of our reach, or else it is somebody else's.
     fn is_behind_nat(&self, neighbour: &Flow, contact: &Uri<'_>) -> bool {
         let ip = neighbour.remote.ip();
-        !self.settings.trusts(ip)
+        !self.settings.trusts(neighbour)
             && contact.at.ip() != Some(ip)
             && !self.settings.is_instance(neighbour)
     }
@@ -211,24 +281,19 @@ impl Router<'_> {
 
     /// None if the URI holds no IP address. The `known` flow is used if the URI names it, since
     /// its connection may be the only way there.
-    fn resolve(
+    pub fn resolve(
         &self,
         uri: &Uri<'_>,
         known: Option<Flow>,
         rewrite: Rewrite,
     ) -> Result<Option<Flow>, Status> {
         let Some(ip) = uri.at.ip() else { return Ok(None) };
-        let is_tls = rewrite.is_sips || uri.is_tls();
-        let address = SocketAddr::new(ip, uri.at.port.unwrap_or(default_port(is_tls)));
-        let transport = match uri.param(b"transport") {
-            _ if ip.is_unspecified() || ip.is_multicast() => return Err(Status::NEXT_HOP_UNKNOWN),
-            // RFC 3261 16.6, step 7: whatever the next Route says.
-            _ if is_tls => Some(Transport::Tls),
-            None => None,
-            Some(name) if name.eq_ignore_ascii_case(b"udp") => Some(Transport::Udp),
-            Some(name) if name.eq_ignore_ascii_case(b"tcp") => Some(Transport::Tcp),
-            Some(_) => return Err(Status::NEXT_HOP_UNKNOWN),
-        };
+        if ip.is_unspecified() || ip.is_multicast() {
+            return Err(Status::NEXT_HOP_UNKNOWN);
+        }
+        let transport = transport_of(uri, rewrite)?;
+        let port = uri.at.port.unwrap_or(default_port(transport == Some(Transport::Tls)));
+        let address = SocketAddr::new(ip, port);
         let is_named = |flow: &Flow| {
             (flow.remote == address || flow.listening_at().address == address)
                 && transport.is_none_or(|transport| transport == flow.transport)
@@ -280,5 +345,18 @@ impl Router<'_> {
     fn has_looped(&self, request: &Request<'_>) -> bool {
         let mark = self.ids.loop_mark(request);
         request.message.vias().any(|via| memchr::memmem::find(via.text, &mark).is_some())
+    }
+}
+
+/// None leaves the choice open.
+#[inline]
+pub fn transport_of(uri: &Uri<'_>, rewrite: Rewrite) -> Result<Option<Transport>, Status> {
+    match uri.param(b"transport") {
+        // RFC 3261 16.6, step 7: whatever the next Route says.
+        _ if rewrite.is_sips || uri.is_tls() => Ok(Some(Transport::Tls)),
+        None => Ok(None),
+        Some(name) if name.eq_ignore_ascii_case(b"udp") => Ok(Some(Transport::Udp)),
+        Some(name) if name.eq_ignore_ascii_case(b"tcp") => Ok(Some(Transport::Tcp)),
+        Some(_) => Err(Status::NEXT_HOP_UNKNOWN),
     }
 }

@@ -13,8 +13,6 @@ use super::settings::Hop;
 use super::transaction::{Attempt, Freedom, Progress, Server, Stage};
 use super::{Proxy, T1, T2, Turn};
 use crate::control::config::sip::MAX_FORKS;
-use crate::nexthop::Members;
-use crate::table::NIL;
 use crate::wire::sip::{Method, Request, Status};
 use crate::worker::Phase;
 
@@ -35,6 +33,9 @@ impl Proxy {
             (Method::Cancel, Some(slot)) => {
                 self.reply(turn, caller, request, key, Status::OK);
                 self.cancel_branches(turn, slot);
+                if self.transactions.servers[slot].oversight.is_held {
+                    self.settle(turn, slot);
+                }
             }
             (Method::Ack, Some(slot))
                 if self.transactions.servers[slot].stage != Stage::Accepted =>
@@ -68,39 +69,20 @@ impl Proxy {
         if self.phase > closes_after && request.method != Method::Ack {
             return Err(Status::UNAVAILABLE);
         }
+        if self.role.is_some() {
+            return self.begin_under_role(turn, caller, request, key, call);
+        }
         let Plan { destination, rewrite } =
             Router { settings: &self.settings, ids: &self.ids }.plan(request, caller)?;
-        let server = Server {
-            key,
-            caller: *caller,
-            call,
-            arrived: turn.now,
-            rewrite,
-            is_invite: request.method == Method::Invite,
-            stage: Stage::Proceeding,
-            is_cancelled: false,
-            is_repeatable: !rewrite.is_forked,
-            request: None,
-            last_response: None,
-            best: None,
-            repeat_after: T1,
-            waiting: 0,
-            branches: 0,
-            newest_branch: NIL,
-            is_lingering: false,
-            next_in_bucket: NIL,
-        };
+        let server = Server::new(key, caller, request, call, turn.now, rewrite);
         if request.method == Method::Ack {
             self.each_target(destination, caller, request, call, |proxy, target, attempt| {
-                proxy.forward_ack(turn, &server, request, target, attempt);
+                proxy.forward_ack(turn, &server, request, target, attempt, None);
             });
             return Ok(());
         }
 
-        let Some(slot) = self.transactions.insert(server, request.message.bytes()) else {
-            self.status.counters.overloaded.bump();
-            return Err(Status::UNAVAILABLE);
-        };
+        let slot = self.admit_request(server, request)?;
         if request.method == Method::Invite {
             self.reply(turn, caller, request, key, Status::TRYING);
         }
@@ -114,6 +96,18 @@ impl Proxy {
     }
 
     #[inline(always)]
+    pub(super) fn admit_request(
+        &mut self,
+        server: Server,
+        request: &Request<'_>,
+    ) -> Result<u32, Status> {
+        self.transactions.insert(server, request.message.bytes()).ok_or_else(|| {
+            self.status.counters.overloaded.bump();
+            Status::UNAVAILABLE
+        })
+    }
+
+    #[inline(always)]
     fn each_target(
         &mut self,
         destination: Destination,
@@ -122,7 +116,7 @@ impl Proxy {
         call: u64,
         mut visit: impl FnMut(&mut Proxy, Target, Attempt),
     ) {
-        let attempt = |freedom| Attempt { freedom, tried: Members::NONE, refusals: 0 };
+        let attempt = Attempt::new;
         if let Destination::Named { flow, is_final } = destination {
             let hop = self.settings.hops_at(flow.listening_at()).first().copied();
             let freedom = if is_final { Freedom::IfHopDies } else { Freedom::Nowhere };
@@ -247,6 +241,9 @@ impl Proxy {
         self.status.counters.responses_generated.bump();
         let server = &mut self.transactions.servers[slot];
         server.is_repeatable = false;
+        if server.oversight.is_own {
+            return self.responded(turn, slot, status.code, &|_| ());
+        }
         let (key, caller) = (server.key, server.caller);
         self.with_request(slot, |proxy, request| {
             proxy.with_buffer(|proxy, bytes| {
@@ -260,7 +257,10 @@ impl Proxy {
     #[inline(always)]
     fn respond(&mut self, turn: &mut Turn<'_>, slot: u32, code: u16, write: impl Fn(&mut Vec<u8>)) {
         let server = &self.transactions.servers[slot];
-        let sent = self.transport.send(&self.settings, turn.out, &server.caller, &write);
+        let sent = match server.oversight.is_own {
+            true => Ok(None),
+            false => self.transport.send(&self.settings, turn.out, &server.caller, &write),
+        };
         match sent {
             _ if server.stage != Stage::Proceeding => {}
             Err(Refused::TooLarge) if code >= 200 => {
@@ -272,7 +272,7 @@ impl Proxy {
 
     /// Moves on to the stage that a response leads to, and keeps it if it may be needed again.
     #[inline(always)]
-    fn responded(
+    pub(super) fn responded(
         &mut self,
         turn: &mut Turn<'_>,
         slot: u32,
@@ -282,6 +282,9 @@ impl Proxy {
         let server = &mut self.transactions.servers[slot];
         let is_final = code >= 200;
         if is_final {
+            if std::mem::take(&mut server.oversight.has_alarm) {
+                self.transactions.server_timers.cancel(slot);
+            }
             server.stage =
                 if server.is_invite && code < 300 { Stage::Accepted } else { Stage::Completed };
             self.transactions.unanswered -= 1;
@@ -314,10 +317,14 @@ impl Proxy {
             return;
         }
         if server.stage == Stage::Proceeding {
+            if self.role.is_some() && self.defers_to_role(turn, slot) {
+                return;
+            }
             self.send_best(turn, slot);
         }
         let server = &self.transactions.servers[slot];
-        if !server.is_invite && (server.is_repeatable || !server.caller.is_udp()) {
+        let is_never_repeated = server.is_repeatable || !server.caller.is_udp();
+        if !server.is_invite && is_never_repeated || server.oversight.is_stateless {
             return self.transactions.forget(slot);
         }
         // From here on the request serves only to write the ACK or the CANCEL of a branch.

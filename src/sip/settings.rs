@@ -9,16 +9,21 @@ use regex::bytes::Regex;
 
 use super::flow::Flow;
 use crate::control::config::diameter::HostPattern;
-use crate::control::config::sip::{self, Sip};
-use crate::control::config::{Endpoint, Name, Network, Transport};
+use crate::control::config::sip::{self, Service, Sip};
+use crate::control::config::{Config, Endpoint, Io, Name, Network, Transport};
 use crate::nexthop::Member;
 use crate::tls::Certificate;
-use crate::wire::sip::Uri;
+use crate::wire::sip::{Uri, Via};
 use crate::worker::Protocol;
 
 #[derive(Clone)]
 pub struct Settings {
     pub worker: u8,
+    pub service: Service,
+    /// Among the node's proxies, and among its datagram sockets.
+    pub place: u8,
+    pub first_socket: usize,
+    pub faces_phones: bool,
     pub listeners: Vec<Listener>,
     pub rules: Vec<Rule>,
     pub record_route: bool,
@@ -27,11 +32,23 @@ pub struct Settings {
     /// By pool and member.
     pub instances: Vec<Vec<Flow>>,
     hops: HashMap<Endpoint, Vec<Hop>>,
+    pool_names: Vec<Name>,
     trust: Vec<Network>,
+    /// The UDP listeners of the node's other CSCFs, if this is one.
+    siblings: Vec<Sibling>,
+    /// Whether a datagram for one of those is handed over inside. A bypass port would not bring it back.
+    hairpins: bool,
     aliases: Vec<Name>,
     /// The `host` of each TLS instance.
     certified: HashMap<SocketAddr, Name>,
     tls_clients: Option<Vec<HostPattern>>,
+}
+
+#[derive(Clone)]
+struct Sibling {
+    address: SocketAddr,
+    place: u8,
+    listener: u8,
 }
 
 /// An instance of a pool.
@@ -103,7 +120,18 @@ pub fn transport_param(transport: Transport) -> &'static str {
 }
 
 impl Settings {
-    pub fn new(config: &Sip, certificate: Option<&Certificate>) -> Settings {
+    pub fn new(node: &Config, config: &Sip, place: u8) -> Settings {
+        let credentials = node.tls.as_ref().and_then(|tls| tls.credentials.as_ref());
+        let certificate = credentials.map(|credentials| &credentials.certificate);
+        let sockets = node.proxies().zip(0..).flat_map(|(proxy, place)| {
+            let udp = proxy.listen.iter().zip(0..).filter(|(at, _)| at.transport == Transport::Udp);
+            udp.map(move |(at, listener)| {
+                (proxy.service, Sibling { address: at.address, place, listener })
+            })
+        });
+        let sockets = Vec::from_iter(sockets);
+        let is_sibling =
+            |other: Service| other != config.service && other.is_cscf() && config.service.is_cscf();
         // A peer that follows our Record-Route checks our certificate against it (RFC 5922 7.3).
         let listener = |at: Endpoint| {
             let lacks_address = |it: &&Certificate| !it.has_address(at.address.ip());
@@ -122,6 +150,13 @@ impl Settings {
         };
         let mut settings = Settings {
             worker: 0,
+            service: config.service,
+            place,
+            first_socket: sockets.iter().filter(|(_, it)| it.place < place).count(),
+            faces_phones: config.service == Service::Pcscf,
+            siblings: sockets.into_iter().filter(|it| is_sibling(it.0)).map(|it| it.1).collect(),
+            hairpins: config.service.is_cscf() && *node.dataplane.io != Io::Kernel,
+            pool_names: config.pools.iter().map(|pool| (*pool.name).clone()).collect(),
             listeners: config.listen.iter().map(|at| listener(**at)).collect(),
             rules: (config.rules.iter())
                 .map(|it| rule(it, it.pools().map(|name| pool_index(name)).collect()))
@@ -175,8 +210,47 @@ impl Settings {
     }
 
     #[inline]
-    pub fn trusts(&self, source: IpAddr) -> bool {
-        self.trust.iter().any(|network| network.contains(source))
+    pub fn trusts(&self, neighbour: &Flow) -> bool {
+        self.trust.iter().any(|network| network.contains(neighbour.remote.ip()))
+            || self.sibling(neighbour).is_some()
+    }
+
+    /// Whether a CSCF may send there what a dialog's Route or Request-URI asks it to.
+    pub fn is_inside(&self, to: &Flow) -> bool {
+        self.trusts(to) || self.is_instance(to)
+    }
+
+    #[inline]
+    fn sibling(&self, flow: &Flow) -> Option<&Sibling> {
+        self.siblings.iter().find(|it| it.address == flow.remote && flow.is_udp())
+    }
+
+    /// The place of the proxy that `to` leads to, and the flow as that sees it.
+    #[inline(always)]
+    pub fn hairpin(&self, to: &Flow) -> Option<(u8, Flow)> {
+        let sibling = self.hairpins.then(|| self.sibling(to))??;
+        let from = self.listener(to).at.address;
+        Some((sibling.place, Flow::new(Transport::Udp, sibling.listener, self.worker, from)))
+    }
+
+    /// A phone is answered where it sent from, with or without `rport`: nothing else passes a NAT.
+    #[inline]
+    pub fn way_back(&self, source: &Flow, via: &Via<'_>) -> Flow {
+        let back = source.back(via);
+        if self.faces_phones && !self.trusts(source) {
+            Flow { remote: source.remote, ..back }
+        } else {
+            back
+        }
+    }
+
+    pub fn pool_named(&self, host: &[u8]) -> Option<u8> {
+        let is_it = |name: &Name| name.0.as_bytes().eq_ignore_ascii_case(host);
+        self.pool_names.iter().position(is_it).map(|pool| pool as u8)
+    }
+
+    pub fn accepts_at(&self, local: SocketAddr) -> bool {
+        self.listeners.iter().any(|it| it.at.address == local && it.at.transport.runs_on_tcp())
     }
 
     /// What the certificate of a TLS hop must name: an instance's `host`, or else the address.

@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use imsplane_hw::clock::Time;
 
-use super::TRANSACTION_TIMEOUT;
 use super::best::Best;
 use super::counters::Status;
 use super::flow::Flow;
 use super::ids::Key;
+use super::oversight::Oversight;
 use super::route::Rewrite;
 use super::settings::{Hop, Settings};
+use super::{T1, TRANSACTION_TIMEOUT};
 use crate::control::config::sip::MAX_FORKS;
 use crate::nexthop::Members;
 use crate::table::{NIL, Slab, Stash, Stashed, Wheel};
+use crate::wire::sip::{Method, Request};
 use crate::worker::LinkId;
 
 /// Most buckets are empty, so a search seldom touches another transaction.
@@ -51,6 +53,41 @@ pub struct Server {
     pub newest_branch: u32,
     pub is_lingering: bool,
     pub next_in_bucket: u32,
+    pub oversight: Oversight,
+}
+
+impl Server {
+    #[inline(always)]
+    pub fn new(
+        key: Key,
+        caller: &Flow,
+        request: &Request<'_>,
+        call: u64,
+        now: Time,
+        rewrite: Rewrite,
+    ) -> Server {
+        Server {
+            key,
+            caller: *caller,
+            call,
+            arrived: now,
+            rewrite,
+            is_invite: request.method == Method::Invite,
+            stage: Stage::Proceeding,
+            is_cancelled: false,
+            is_repeatable: !rewrite.is_forked,
+            request: None,
+            last_response: None,
+            best: None,
+            repeat_after: T1,
+            waiting: 0,
+            branches: 0,
+            newest_branch: NIL,
+            is_lingering: false,
+            next_in_bucket: NIL,
+            oversight: Oversight::default(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +115,10 @@ pub struct Branch {
     pub cancel: Cancel,
     pub repeat_after: Duration,
     pub expires: Time,
+    /// It has had a provisional response.
+    pub has_progressed: bool,
+    /// What a role changed in its request.
+    pub edits: Option<Stashed>,
 }
 
 /// Where else a branch's request may go.
@@ -87,6 +128,16 @@ pub struct Attempt {
     pub tried: Members,
     /// How many live instances have answered 503.
     pub refusals: u8,
+    /// How many of a name's addresses it has gone to, and whether only those in `trust` count.
+    pub addresses: u8,
+    pub is_for_trusted: bool,
+}
+
+impl Attempt {
+    #[inline]
+    pub fn new(freedom: Freedom) -> Attempt {
+        Attempt { freedom, tried: Members::NONE, refusals: 0, addresses: 0, is_for_trusted: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,10 +146,14 @@ pub enum Freedom {
     /// It named this instance, so it moves only if that dies.
     IfHopDies,
     AnyInstance,
+    /// DNS has another for its name.
+    NextAddress,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
+    /// It waits for DNS, and has sent nothing.
+    Resolving,
     Calling,
     Proceeding,
     Answered,
@@ -116,9 +171,28 @@ pub enum Cancel {
 }
 
 impl Branch {
+    #[inline(always)]
+    pub fn new(server: u32, number: u8, to: Flow, attempt: Attempt, now: Time) -> Branch {
+        Branch {
+            server,
+            older: NIL,
+            number,
+            to,
+            link: None,
+            hop: None,
+            attempt,
+            progress: Progress::Calling,
+            cancel: Cancel::No,
+            repeat_after: T1,
+            expires: now + TRANSACTION_TIMEOUT,
+            has_progressed: false,
+            edits: None,
+        }
+    }
+
     #[inline]
     pub fn is_waiting(&self) -> bool {
-        matches!(self.progress, Progress::Calling | Progress::Proceeding)
+        matches!(self.progress, Progress::Resolving | Progress::Calling | Progress::Proceeding)
     }
 }
 
@@ -238,7 +312,9 @@ impl Transactions {
 
         let mut branch = server.newest_branch;
         while branch != NIL {
-            branch = self.branches.remove(branch).older;
+            let Branch { older, edits, .. } = self.branches.remove(branch);
+            self.release(edits);
+            branch = older;
         }
         self.server_timers.cancel(slot);
         self.release(server.request);

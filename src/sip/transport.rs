@@ -32,7 +32,7 @@ pub enum Errand {
 pub struct Transport {
     /// By listener, its position among the port's sockets.
     sockets: Vec<usize>,
-    /// The reverse.
+    /// The reverse. Those of earlier proxies are filled with 0.
     udp_listeners: Vec<u8>,
     /// By the link's index.
     connections: Vec<Option<Connection>>,
@@ -57,31 +57,37 @@ pub struct Connection {
 }
 
 impl Errand {
-    /// False if the worker is too far behind.
+    /// To one worker's part of the proxy at `place`. False if that worker is too far behind.
     pub fn post(
         self,
         out: &mut Output,
-        to: u8,
+        (to, place): (u8, u8),
         flow: &Flow,
         write: impl FnOnce(&mut Vec<u8>),
     ) -> bool {
         out.handoffs.push(to.into(), Protocol::Sip, |record| {
-            record.push(self as u8);
+            record.push(place << 4 | self as u8);
             flow.write(|bytes| record.extend_from_slice(bytes));
             write(record);
         })
     }
 
+    #[inline]
+    pub fn place_of(record: &[u8]) -> usize {
+        usize::from(record[0] >> 4)
+    }
+
     pub fn read(record: &[u8]) -> Option<(Errand, Flow, &[u8])> {
         let (&kind, rest) = record.split_first()?;
-        let errand = *[Errand::Receive, Errand::Send, Errand::Bounce].get(usize::from(kind))?;
+        let errand =
+            *[Errand::Receive, Errand::Send, Errand::Bounce].get(usize::from(kind & 15))?;
         Flow::unpack(rest).map(|(flow, bytes)| (errand, flow, bytes))
     }
 }
 
 impl Transport {
     pub fn new(settings: &Settings, status: Arc<Status>) -> Transport {
-        let (mut sockets, mut udp_listeners) = (Vec::new(), Vec::new());
+        let (mut sockets, mut udp_listeners) = (Vec::new(), vec![0; settings.first_socket]);
         for (listener, index) in settings.listeners.iter().zip(0..) {
             sockets.push(udp_listeners.len());
             udp_listeners
@@ -105,11 +111,15 @@ impl Transport {
         flow: &Flow,
         write: impl FnOnce(&mut Vec<u8>),
     ) -> Result<Option<LinkId>, Refused> {
-        let sent = if flow.is_udp() {
+        let sent = if let Some((place, source)) = settings.hairpin(flow) {
+            let posted = Errand::Receive.post(out, (settings.worker, place), &source, write);
+            posted.then_some(None).ok_or(Refused::Full)
+        } else if flow.is_udp() {
             let socket = self.sockets[usize::from(flow.listener)];
             out.datagrams.push(socket, flow.remote, write).map(|()| None)
         } else if flow.worker != settings.worker {
-            Errand::Send.post(out, flow.worker, flow, write).then_some(None).ok_or(Refused::Full)
+            let posted = Errand::Send.post(out, (flow.worker, settings.place), flow, write);
+            posted.then_some(None).ok_or(Refused::Full)
         } else {
             let link = self.find(flow).or_else(|| self.dial(settings, out, flow));
             let buffer = link.and_then(|link| out.links.buffer(link));

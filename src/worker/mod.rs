@@ -66,7 +66,7 @@ pub struct Worker {
 
 struct Engines {
     diameter: Option<diameter::Agent>,
-    sip: Option<sip::Proxy>,
+    sip: Option<sip::Proxies>,
 }
 
 impl Engines {
@@ -104,7 +104,9 @@ impl Worker {
                     .diameter
                     .clone()
                     .map(|shared| diameter::Agent::new(shared, &seat, &mut links)),
-                sip: node.sip.clone().map(|shared| sip::Proxy::new(shared, &seat)),
+                sip: node.sip.as_ref().map(|shared| {
+                    sip::Proxies::new(shared, &seat, &node.dns, |it| node.cscfs.role(it, &seat))
+                }),
             },
             out: Output {
                 datagrams: Default::default(),

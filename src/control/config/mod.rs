@@ -1,5 +1,6 @@
 //! The configuration file: its keys, their defaults, and the checks between them.
 
+pub mod cscf;
 mod dataplane;
 pub mod diameter;
 pub mod dns;
@@ -30,6 +31,12 @@ pub struct Config {
     pub dataplane: Dataplane,
     pub diameter: Option<diameter::Diameter>,
     pub sip: Option<sip::Sip>,
+    pub pcscf: Option<cscf::Pcscf>,
+    pub icscf: Option<cscf::Icscf>,
+    pub scscf: Option<cscf::Scscf>,
+    /// The proxy beneath each of those three.
+    #[serde(skip)]
+    pub cscf_proxies: Vec<sip::Sip>,
     pub hss: Option<hss::Hss>,
     #[serde(default)]
     pub dns: dns::Dns,
@@ -72,6 +79,7 @@ impl Config {
                 if let Some(diameter) = &mut config.diameter {
                     diameter.take_roles(parties);
                 }
+                config.complete_cscfs();
                 config.check(&mut findings);
                 config.check_hss(&mut findings);
                 config.load_tls(&mut findings);
@@ -86,8 +94,8 @@ impl Config {
 
     pub fn has(&self, party: Party) -> bool {
         match party {
-            Party::Icscf => false,
-            Party::Scscf => false,
+            Party::Icscf => self.icscf.is_some(),
+            Party::Scscf => self.scscf.is_some(),
             Party::Hss => self.hss.is_some(),
         }
     }
@@ -106,7 +114,7 @@ impl Config {
     /// One for each address.
     pub fn listeners(&self) -> impl Iterator<Item = (Protocol, Located<Endpoint>)> {
         let diameter = self.diameter.iter().flat_map(|diameter| diameter.listen.iter());
-        let sip = self.sip.iter().flat_map(|sip| sip.listen.iter());
+        let sip = self.proxies().flat_map(|sip| sip.listen.iter());
         let diameter = diameter.flat_map(|at| {
             at.addresses().map(|address| at.with(Endpoint { transport: at.transport, address }))
         });
@@ -114,8 +122,10 @@ impl Config {
     }
 
     fn check(&self, findings: &mut Findings) {
-        if self.diameter.is_none() && self.sip.is_none() && self.hss.is_none() {
-            findings.error(0..0, "this node has nothing to do").help("add [diameter] or [sip]");
+        if self.diameter.is_none() && self.proxies().next().is_none() && self.hss.is_none() {
+            findings
+                .error(0..0, "this node has nothing to do")
+                .help("add [diameter], [sip] or an IMS role");
         }
         if let Some(party) =
             Party::ALL.into_iter().find(|&it| self.has(it) && self.diameter.is_none())
@@ -137,6 +147,7 @@ impl Config {
         self.diameter.iter().for_each(|diameter| diameter.check(&self.directory, findings));
         self.dns.check(findings);
         self.sctp.check(findings);
-        self.sip.iter().for_each(|sip| sip.check(findings));
+        self.proxies().for_each(|sip| sip.check(findings));
+        self.check_cscfs(findings);
     }
 }

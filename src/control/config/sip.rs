@@ -10,6 +10,7 @@ use super::diameter::HostPattern;
 use super::pool::{check_instances, default_weight, pool_table};
 use super::values::deserialize_by_parsing;
 use super::{ByteSize, Endpoint, Findings, Interval, Located, Name, Network, Transport};
+use crate::diameter::Party;
 use crate::nexthop::{Detection, MemberSpec, Policy, PoolSpec};
 use crate::tls::Certificate;
 use crate::worker::Protocol;
@@ -41,6 +42,41 @@ pub struct Sip {
     pub pools: Vec<Pool>,
     #[serde(default, rename = "route")]
     pub rules: Vec<Located<Rule>>,
+    #[serde(skip)]
+    pub service: Service,
+}
+
+/// The table that a proxy comes from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Service {
+    #[default]
+    Proxy,
+    Pcscf,
+    Icscf,
+    Scscf,
+}
+
+impl Service {
+    pub fn table(self) -> &'static str {
+        match self {
+            Service::Proxy => "sip",
+            Service::Pcscf => "pcscf",
+            Service::Icscf => "icscf",
+            Service::Scscf => "scscf",
+        }
+    }
+
+    pub fn is_cscf(self) -> bool {
+        self != Service::Proxy
+    }
+
+    pub fn party(self) -> Option<Party> {
+        match self {
+            Service::Proxy | Service::Pcscf => None,
+            Service::Icscf => Some(Party::Icscf),
+            Service::Scscf => Some(Party::Scscf),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -122,16 +158,26 @@ impl Sip {
         true
     }
 
-    fn default_max_transactions() -> Located<usize> {
+    pub(super) fn default_max_transactions() -> Located<usize> {
         262_144.into()
     }
 
-    fn default_message_memory() -> Located<ByteSize> {
+    pub(super) fn default_message_memory() -> Located<ByteSize> {
         ByteSize::mebibytes(512).into()
     }
 
     pub fn pool_index(&self, name: &Name) -> Option<usize> {
         self.pools.iter().position(|pool| *pool.name == *name)
+    }
+
+    /// A CSCF's pools go by `TABLE/NAME` in metrics and the log.
+    pub fn pool_specs(&self) -> impl Iterator<Item = PoolSpec> {
+        self.pools.iter().map(|pool| match self.service {
+            Service::Proxy => pool.spec(),
+            cscf => {
+                PoolSpec { name: format!("{}/{}", cscf.table(), *pool.name).into(), ..pool.spec() }
+            }
+        })
     }
 
     /// A name for the proxy that a peer can check against its `certificate`.
@@ -160,7 +206,8 @@ impl Sip {
         for everyone in self.trust.iter().filter(|network| network.0.prefix_len() == 0) {
             findings.warning(everyone.span(), "trusting every address makes this an open relay");
         }
-        if self.pools.is_empty() && !self.rules.iter().any(|rule| rule.direct) {
+        let has_a_way = !self.pools.is_empty() || self.rules.iter().any(|rule| rule.direct);
+        if !has_a_way && !self.service.is_cscf() {
             findings
                 .error(self.listen.span(), "requests have nowhere to go")
                 .help("add a [[sip.pool]]");
@@ -269,6 +316,23 @@ pub fn can_send(listener: Transport, hop: Transport) -> bool {
 }
 
 impl Pool {
+    /// One that only watches these hops, with the usual timers.
+    pub(super) fn watching(name: &str, hops: impl Iterator<Item = Located<Endpoint>>) -> Pool {
+        let instance =
+            |connect| Instance { connect, host: None, weight: default_weight(), priority: 0 };
+        Pool {
+            name: Name(name.into()).into(),
+            select: Select::default(),
+            instances: Vec::from_iter(hops.map(instance)).into(),
+            answer_timeout: None,
+            probe_interval: None,
+            probe_timeout: None,
+            good_probes: None,
+            ramp: None,
+            max_attempts: None,
+        }
+    }
+
     pub fn spec(&self) -> PoolSpec {
         let policy = match self.select {
             Select::CallId => Policy::Hash,

@@ -100,8 +100,9 @@ impl Config {
                 .warning(tls.certificate.span(), "the certificate cannot both dial and accept")
                 .help("its extended key usage needs serverAuth and clientAuth");
         }
-        let Some(sip) = self.sip.as_ref().filter(|sip| sip.record_route) else { return };
-        for listener in sip.listen.iter().filter(|at| at.transport == Transport::Tls) {
+        let proxies = self.proxies().filter(|sip| sip.record_route);
+        let listeners = proxies.flat_map(|sip| sip.listen.iter().map(move |at| (sip, at)));
+        for (sip, listener) in listeners.filter(|(_, at)| at.transport == Transport::Tls) {
             let ip = listener.address.ip();
             if !certificate.has_address(ip) && sip.certified_alias(certificate).is_none() {
                 let message = format!("Record-Route will say {ip}, which the certificate lacks");

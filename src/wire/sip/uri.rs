@@ -66,6 +66,20 @@ impl<'a> Uri<'a> {
         })
     }
 
+    /// Whether it can stand between angle brackets in a header.
+    #[inline]
+    pub fn is_quotable(&self) -> bool {
+        memchr::memchr3(b'<', b'>', b'"', self.text).is_none()
+    }
+
+    /// Empty if it has none.
+    #[inline]
+    pub fn user(&self) -> &'a [u8] {
+        let start = memchr::memchr(b':', self.text).map_or(0, |colon| colon + 1);
+        let end = memchr::memchr(b'@', self.text).filter(|_| self.has_user);
+        end.map_or(&[], |end| &self.text[start..end])
+    }
+
     /// Whether it is reached by TLS.
     #[inline]
     pub fn is_tls(&self) -> bool {

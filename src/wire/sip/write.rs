@@ -10,6 +10,19 @@ pub fn all<const N: usize>(out: &mut Vec<u8>, pieces: [&[u8]; N]) {
     }
 }
 
+/// A whole header.
+pub fn header<const N: usize>(out: &mut Vec<u8>, name: &str, value: [&[u8]; N]) {
+    all(out, [name.as_bytes(), b": "]);
+    all(out, value);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Content-Length, the empty line and the body.
+pub fn body(out: &mut Vec<u8>, body: &[u8]) {
+    header(out, "Content-Length", [itoa::Buffer::new().format(body.len()).as_bytes()]);
+    all(out, [b"\r\n", body]);
+}
+
 #[inline]
 pub fn decimal(out: &mut Vec<u8>, number: impl itoa::Integer) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());

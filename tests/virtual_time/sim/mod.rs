@@ -63,7 +63,7 @@ impl Sim {
             diameter.message_memory = ByteSize(memory).into();
             diameter.max_identities = (*diameter.max_identities).min(1000).into();
         }
-        if let Some(sip) = &mut config.sip {
+        for sip in config.sip.iter_mut().chain(&mut config.cscf_proxies) {
             sip.message_memory = ByteSize(sip.message_memory.0.min(16 << 20)).into();
             sip.max_transactions = (*sip.max_transactions).min(16_384).into();
         }

@@ -1,0 +1,55 @@
+//! The CSCFs of one node.
+
+use std::sync::Arc;
+
+use imsplane_hw::counter::Reading;
+
+use super::registry::Keys;
+use super::{icscf, pcscf, scscf};
+use crate::control::config::Config;
+use crate::control::config::sip::Service;
+use crate::control::node::Boot;
+use crate::sip::Role;
+use crate::worker::Seat;
+
+/// What their workers have in common.
+pub struct Cscfs {
+    pcscf: Option<Arc<pcscf::Shared>>,
+    icscf: Option<Arc<icscf::Shared>>,
+    scscf: Option<Arc<scscf::Shared>>,
+}
+
+pub struct RoleMetrics {
+    pub role: &'static str,
+    /// Each worker's.
+    pub counters: Vec<Vec<Reading>>,
+    /// Name, help and value.
+    pub gauges: Vec<(&'static str, &'static str, u64)>,
+}
+
+impl Cscfs {
+    pub fn new(config: &Config, boot: &Boot) -> Cscfs {
+        let (keys, workers) = (Keys::new(&boot.secret), config.dataplane.workers());
+        Cscfs {
+            pcscf: config.pcscf.as_ref().map(|it| pcscf::Shared::new(it, &keys, workers).into()),
+            icscf: config.icscf.as_ref().map(|it| icscf::Shared::new(it, workers).into()),
+            scscf: config.scscf.as_ref().map(|it| scscf::Shared::new(it, &keys, workers).into()),
+        }
+    }
+
+    /// One worker's part of one of them.
+    pub fn role(&self, service: Service, seat: &Seat) -> Option<Box<dyn Role>> {
+        Some(match service {
+            Service::Proxy => return None,
+            Service::Pcscf => Box::new(pcscf::Pcscf::new(self.pcscf.clone()?, seat)),
+            Service::Icscf => Box::new(icscf::Icscf::new(self.icscf.clone()?, seat)),
+            Service::Scscf => Box::new(scscf::Scscf::new(self.scscf.clone()?, seat)),
+        })
+    }
+
+    pub fn metrics(&self) -> impl Iterator<Item = RoleMetrics> {
+        let pcscf = self.pcscf.as_ref().map(|it| it.metrics());
+        let icscf = self.icscf.as_ref().map(|it| it.metrics());
+        [pcscf, icscf, self.scscf.as_ref().map(|it| it.metrics())].into_iter().flatten()
+    }
+}

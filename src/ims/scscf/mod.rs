@@ -1,0 +1,270 @@
+//! The S-CSCF: registrar, notifier, and the runner of each user's services (TS 24.229 5.4).
+//!
+//! `challenge` and `registrar` take a REGISTER, and `change` makes its result known, to watchers
+//! (`reg_event`) and application servers (`third_party`). Any other request finds its user in
+//! `session`, visits their servers in `chain`, and leaves by `onward`. `hss` is the Cx side.
+
+mod chain;
+mod challenge;
+mod change;
+mod contacts;
+mod gruu;
+mod hss;
+mod onward;
+mod reg_event;
+mod reginfo;
+mod registrar;
+mod session;
+mod third_party;
+mod user;
+mod visits;
+
+use std::sync::Arc;
+
+use challenge::Challenge;
+pub use gruu::TEMPORARY_GRUU;
+use hss::Question;
+use imsplane_hw::clock::Time;
+use user::User;
+use visits::{Visit, Visits};
+
+use super::cscfs::RoleMetrics;
+use super::headers::{OwnName, UNTRUSTED, USER_UNKNOWN};
+use super::identity::Canonical;
+use super::profile::Compiler;
+use super::registry::{Held, Key, Keys, Of, Registry};
+use crate::control::config::cscf;
+use crate::control::log::Log;
+use crate::sip::{Arrival, Core, Edit, Event, Notes, Passing, Role};
+use crate::wire::diameter;
+use crate::wire::sip::Fields;
+use crate::worker::{Pulse, Seat};
+
+const TIDIED_AT_ONCE: usize = 32;
+
+imsplane_hw::counters! {
+    pub struct Counters {
+        events {
+            /// Challenges sent
+            challenges,
+            /// Resynchronisations that a SIM asked for
+            resynchronisations,
+            /// REGISTERs that were authenticated and got 200
+            registers_accepted,
+            /// Contacts that ran out
+            contacts_expired,
+            /// RTRs received
+            terminations,
+            /// Profiles replaced by a PPR
+            profiles_pushed,
+            /// Profiles fetched for a user who is not registered
+            profiles_fetched,
+            /// Criteria and shared sets that a profile has and that cannot be used
+            criteria_skipped,
+            /// Requests served for their sender
+            originating_requests,
+            /// Requests served for their target
+            terminating_requests,
+            /// Requests sent to an application server
+            server_visits,
+            /// Visits and third-party REGISTERs that ended in default handling
+            server_failures,
+            /// Terminating chains that a change of target stopped
+            diversions,
+            /// Requests sent to the gateway
+            gateway_requests,
+            /// Third-party REGISTERs sent
+            third_party_registers,
+            /// NOTIFYs sent
+            notifications,
+        }
+        drops {
+            /// A request outside a dialog came from outside `trust`
+            untrusted,
+            /// A REGISTER answered its challenge wrongly
+            authentication_failed,
+            /// The HSS gave no usable answer
+            hss_failed,
+            /// A phone's request came by a Service-Route that is no longer registered
+            not_registered,
+            /// A request came back with an identifier that is unknown, or after its time
+            unknown_visit,
+            /// A new user came at `max_users`
+            full,
+        }
+    }
+}
+
+pub struct Shared {
+    config: cscf::Scscf,
+    name: OwnName,
+    icscf: String,
+    users: Registry<User>,
+    challenges: Registry<Challenge>,
+    visits: visits::Table,
+    compiler: Compiler,
+    counters: Vec<Arc<Counters>>,
+}
+
+impl Shared {
+    pub fn new(config: &cscf::Scscf, keys: &Keys, workers: usize) -> Shared {
+        let shared_sets = config.shared_sets.get().cloned().unwrap_or_default();
+        Shared {
+            config: config.clone(),
+            name: OwnName(config.name()),
+            icscf: config
+                .icscf
+                .as_ref()
+                .map_or_else(|| format!("sip:{}", config.domains()[0]), |it| it.to_string()),
+            users: Registry::new(keys.clone()),
+            challenges: Registry::new(keys.clone()),
+            visits: visits::Table::default(),
+            compiler: Compiler::new(config.request_uri_trigger, shared_sets),
+            counters: (0..workers).map(|_| Arc::default()).collect(),
+        }
+    }
+
+    pub fn metrics(&self) -> RoleMetrics {
+        RoleMetrics {
+            role: "scscf",
+            counters: self.counters.iter().map(|it| it.read()).collect(),
+            gauges: vec![
+                ("users", "Users held, registered or not", self.users.len() as u64),
+                ("open_challenges", "Challenges not yet answered", self.challenges.len() as u64),
+                (
+                    "open_visits",
+                    "Original-dialog identifiers that are valid",
+                    self.visits.len() as u64,
+                ),
+            ],
+        }
+    }
+}
+
+pub struct Scscf {
+    shared: Arc<Shared>,
+    notes: Notes<Note>,
+    visits: Visits,
+    /// The HSSs that have answered, so that their users share one copy of each name.
+    hss_names: Vec<Arc<str>>,
+    worker: usize,
+    serial: u64,
+    pulse: Pulse,
+    counters: Arc<Counters>,
+    log: Log,
+}
+
+/// What a transaction waits for.
+enum Note {
+    /// `is_pinned` if it went to the HSS that answered before.
+    Hss {
+        question: Question,
+        is_pinned: bool,
+    },
+    Server(Arc<Visit>),
+    /// The I-CSCF's word on a number, which may not be ours.
+    Lookup(Box<onward::Lookup>),
+    Notified {
+        user: Key,
+        watcher: u64,
+    },
+    Told {
+        user: Key,
+        is_vital: bool,
+    },
+}
+
+impl Scscf {
+    pub fn new(shared: Arc<Shared>, seat: &Seat) -> Scscf {
+        Scscf {
+            notes: Notes::default(),
+            visits: Visits::default(),
+            hss_names: Vec::new(),
+            worker: seat.index,
+            serial: (seat.index as u64) << 56,
+            pulse: seat.pulse.clone(),
+            counters: shared.counters[seat.index].clone(),
+            log: seat.log.clone(),
+            shared,
+        }
+    }
+
+    /// With the identity's position in the profile.
+    fn find(&self, identity: &[u8]) -> Option<(Held<User>, usize)> {
+        self.shared.users.find(public_key(self.keys(), identity)?)
+    }
+
+    fn keys(&self) -> &Keys {
+        &self.shared.users.keys
+    }
+
+    /// Never the same twice, and not to be guessed.
+    fn fresh_key(&mut self) -> Key {
+        self.serial += 1;
+        self.keys().key(Of::Serial, [&self.serial.to_le_bytes()])
+    }
+
+    fn now(&self) -> Time {
+        self.pulse.now()
+    }
+}
+
+fn public_key(keys: &Keys, identity: &[u8]) -> Option<Key> {
+    Some(keys.key(Of::Public, [Canonical::of(identity)?.as_bytes()]))
+}
+
+impl Role for Scscf {
+    fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
+        if !arrival.is_trusted {
+            self.counters.untrusted.bump();
+            return core.reply(arrival, UNTRUSTED);
+        }
+        let (request, fields) = (arrival.request, &Fields::of(arrival.request.message));
+        let outcome = match request.method_name {
+            _ if request.to_tag.is_some() => self.refresh_subscription(core, arrival, fields),
+            b"REGISTER" => self.authenticate(core, arrival, fields),
+            _ => self.serve(core, arrival, fields),
+        };
+        outcome.unwrap_or_else(|status| core.reply(arrival, status));
+    }
+
+    fn resume(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>, event: Event<'_>) {
+        let Some(note) = self.notes.take(arrival.ticket) else { return };
+        let fields = &Fields::of(arrival.request.message);
+        let outcome = match (note, event) {
+            (Note::Hss { question, is_pinned }, Event::Answer(answer)) => {
+                self.take_answer(core, arrival, fields, (question, is_pinned), answer)
+            }
+            (Note::Server(visit), event) => self.review_visit(core, arrival, fields, visit, event),
+            (Note::Lookup(lookup), _) => self.review_lookup(core, arrival, fields, *lookup),
+            (Note::Notified { user, watcher }, _) => return self.drop_watcher(core, user, watcher),
+            (Note::Told { user, is_vital }, event) => {
+                return self.review_third_party(core, arrival.ticket, (user, is_vital), event);
+            }
+            (Note::Hss { .. }, _) => return,
+        };
+        outcome.unwrap_or_else(|status| core.reply(arrival, status));
+    }
+
+    fn handle_response(&mut self, response: &Passing<'_>, _: &mut Edit) {
+        if response.code >= 400
+            && let Some(Note::Lookup(lookup)) = self.notes.get_mut(response.ticket)
+        {
+            let reason = response.message.bytes().get("SIP/2.0 404 ".len()..).unwrap_or_default();
+            lookup.is_unknown = response.code == 604
+                || response.code == USER_UNKNOWN.code
+                    && reason.starts_with(USER_UNKNOWN.reason.as_bytes());
+        }
+    }
+
+    fn handle_cx_request(&mut self, core: &mut Core<'_, '_>, request: diameter::Message<'_>) {
+        self.obey_hss(core, request);
+    }
+
+    fn tidy(&mut self, core: &mut Core<'_, '_>) -> bool {
+        let has_more = self.visits.tidy(&self.shared.visits, core, self.pulse.now());
+        let is_first = self.worker == 0;
+        let mut expire = || self.expire_a_user(core) | self.expire_a_challenge(core);
+        has_more | (is_first && (0..TIDIED_AT_ONCE).all(|_| expire()))
+    }
+}
