@@ -1,4 +1,5 @@
 //! The CSCFs and the HSS, as whole nodes on one simulated network.
 
 mod own_diameter;
+mod own_requests;
 mod rig;

@@ -42,7 +42,7 @@ impl Core {
             SCSCF2.uri()
         );
         let cscf = |name, role, at: Peer, keys: &str| {
-            let to_dra = format!("kind = 'agents'\n{}", pool("dra", &[("dra", DRA)]));
+            let to_dra = format!("kind = 'agents'\n{}", pool("agents", &[("dra", DRA)]));
             let tables = vec![("diameter", identity(name)), ("diameter.pool", to_dra)];
             Plan { name, at: at.at, tables: [vec![(role, sip(at, keys))], tables].concat() }
         };
