@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 
 use imsplane::internal::Phase;
+use imsplane::internal::ims::ue::{Account, Event, Output, Secret, Settings, Ue};
+use imsplane_hw::clock::Time;
 
 use super::rig::*;
 
@@ -262,6 +264,52 @@ fn a_draining_cscf_finishes_the_registration_that_it_has_in_hand() {
     world.shut_down("icscf", Phase::Disconnecting);
     assert!(world.node("icscf").node.is_settled());
     assert_eq!(world.stand_ins[0].base.last().unwrap().header().command, command::DISCONNECT_PEER);
+}
+
+#[test]
+fn a_draining_scscf_may_still_ask_its_hss() {
+    let mut world = lone("scscf1", &[pool("hss", &[("hss1", HSS1)])], 2);
+    world.send(PCSCF, SCSCF1, &register(1, 0));
+    world.shut_down("scscf1", Phase::Draining);
+    let first = world.stand_ins[0].take_one();
+    let other_scheme = experimental::AUTH_SCHEME_NOT_SUPPORTED;
+    world.send_diameter(0, &experimental(&first, "hss1.ims.test", other_scheme));
+    assert_eq!(world.stand_ins[0].take_one().header().command, command::MULTIMEDIA_AUTH);
+}
+
+#[test]
+fn the_roles_of_one_node_talk_both_ways_in_no_time_on_any_number_of_workers() {
+    let phone = Peer::udp([198, 51, 100, 1], 5060);
+    let converse = |world: &mut World, ue: &mut Ue, out: &mut Output| {
+        loop {
+            out.datagrams.drain(..).for_each(|(_, it)| world.send_bytes(phone, PCSCF, &it));
+            for message in world.receive(phone) {
+                ue.handle_datagram(Time::ZERO, PCSCF.at, message.to_string().as_bytes(), out);
+            }
+            if out.datagrams.is_empty() {
+                return std::mem::take(&mut out.events);
+            }
+        }
+    };
+    for workers in [1, 2, 5] {
+        let mut world = Core::all_in_one(workers).start();
+        for user in 0..4 {
+            world.provision(&format!("add user{user} --password secret"));
+            let secret = Secret::Password("secret".into());
+            let account = Account::new(&format!("user{user}@ims.test"), secret);
+            let settings = Settings { pcscfs: vec![PCSCF.at], ..Settings::default() };
+            let (ue, out) =
+                (&mut Ue::new(account, phone.at, user, settings.into()), &mut Output::default());
+            ue.register(Time::ZERO, out);
+            assert!(matches!(converse(&mut world, ue, out)[0], Event::Registered { .. }));
+            world.provision(&format!("deregister user{user}"));
+            let events = converse(&mut world, ue, out);
+            assert!(events.iter().any(|it| matches!(it, Event::Unregistered(_))), "{events:?}");
+        }
+        assert_eq!(world.metric("core", "hss_notices_accepted_total"), 4);
+        assert_eq!(world.metric("core", "diameter_pending_requests"), 0);
+        assert!(world.record.diameter("*", "*").is_empty());
+    }
 }
 
 #[test]
