@@ -9,5 +9,6 @@ mod dns;
 mod doctor;
 #[path = "../support/needs.rs"]
 mod needs;
+mod phones;
 mod rig;
 mod sip;

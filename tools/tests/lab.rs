@@ -87,9 +87,14 @@ fn an_interrupted_demo_leaves_no_process() {
 fn every_drill_holds_and_tshark_finds_nothing_malformed() {
     let list = output(&mut lab("drill --list"));
     let names: Vec<_> = list.lines().filter_map(|line| line.split(' ').next()).collect();
-    let wanted = "hss-proxy hss-failover hss-initiated hss-selection hss-sites slf-redirect \
+    let only_diameter = "hss-proxy hss-failover hss-initiated hss-selection hss-sites slf-redirect \
         proxy-redundancy";
-    assert!(wanted.split(' ').all(|it| names.contains(&it)), "{list}");
+    let with_sip = "register call call-unregistered call-from-as ifc-chain ifc-retarget-stop \
+        ifc-retarget-profile ifc-retarget-header ifc-retarget-deferred ifc-retarget-same-user";
+    assert!(
+        only_diameter.split(' ').chain(with_sip.split(' ')).all(|it| names.contains(&it)),
+        "{list}"
+    );
     if !has_namespaces() {
         return;
     }
@@ -98,16 +103,31 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
         let printed = output(lab(&format!("drill {name} --pcap")).arg(pcap.path()));
         assert!(printed.contains(&format!("{name} held")), "{printed}");
         if needs::programs(&["tshark"]) {
-            let packets = |filter| {
+            let protocols = |filter| {
                 let mut tshark = Command::new("tshark");
-                tshark.args(["-n", "-Y", filter, "-r"]).arg(pcap.path());
-                output(tshark.stdout(Stdio::piped()).stderr(Stdio::piped()))
+                tshark.args([
+                    "-n",
+                    "-Y",
+                    filter,
+                    "-Tfields",
+                    "-eframe.protocols",
+                    "-e_ws.expert.message",
+                ]);
+                output(
+                    tshark.arg("-r").arg(pcap.path()).stdout(Stdio::piped()).stderr(Stdio::piped()),
+                )
             };
-            assert_ne!(packets("diameter.applicationId == 16777216"), "", "{name}");
+            let decoded = protocols("diameter.applicationId == 16777216 || sip");
+            assert!(decoded.contains(":diameter"), "{name}");
+            assert_eq!(
+                decoded.contains(":sip"),
+                !only_diameter.split(' ').any(|it| it == name),
+                "{name}"
+            );
             // TCP's own warnings, such as a reset by a killed peer, are left out.
             let faults = "_ws.malformed || _ws.expert.severity >= error \
-                || (diameter && !tcp.analysis.flags && _ws.expert.severity >= warning)";
-            assert_eq!(packets(faults), "", "{name}");
+                || ((diameter || sip) && !tcp.analysis.flags && _ws.expert.severity >= warning)";
+            assert_eq!(protocols(faults), "", "{name}");
         }
     }
 }

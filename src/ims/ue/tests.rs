@@ -259,3 +259,34 @@ fn under_loss_and_duplication_a_call_ends_once_at_each_end_and_leaves_nothing() 
         assert!(ends.contains(&Event::Ended { call: CallId(1), end }), "{end:?}");
     }
 }
+
+#[test]
+fn a_registered_phone_at_rest_takes_about_a_kilobyte() {
+    let mut ue = None;
+    let heap = allocation_counter::measure(|| ue = Some(Bench::registered().0.ue)).bytes_current;
+    let bytes = size_of_val(&ue) + usize::try_from(heap).unwrap();
+    assert!(bytes < 1200, "{bytes}");
+}
+
+#[test]
+fn no_damaged_message_makes_it_panic_or_leaves_a_call_behind() {
+    let invite = "INVITE sip:ue-5@h SIP/2.0\r\nv: SIP/2.0/UDP p;branch=z9hG4bK1;rport\r\n\
+        f: <sip:b>;tag=1\r\nt: <sip:a>\r\ni: 1\r\nCSeq: 1 INVITE\r\nm: <sip:b@h>\r\n\
+        Record-Route: <sip:p;lr>\r\n\r\nv=0\r\nm=audio 2 RTP/AVP 0\r\n";
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut heard = 0;
+    for _ in 0..2000 {
+        let mut bench = Bench::new(SIM);
+        let via = header(&bench.sent(), "Via");
+        let grant = format!("SIP/2.0 200 OK\r\nv: {via}\r\nCSeq: 1 REGISTER\r\n{GRANT}\r\n");
+        for mut bytes in [grant.into_bytes(), invite.into()] {
+            let at = random.usize(..bytes.len());
+            bytes[at] = *random.choice(b"\0\xff\r\n\"<>,;:= 9").unwrap();
+            bench.ue.handle_datagram(bench.now, PCSCFS[0].parse().unwrap(), &bytes, &mut bench.out);
+        }
+        heard += bench.ue.calls().count();
+        bench.ue.handle_timeout(bench.now + transaction::TIMEOUT, &mut bench.out);
+        assert_eq!(bench.ue.calls().count(), 0);
+    }
+    assert!((100..2000).contains(&heard), "{heard}");
+}

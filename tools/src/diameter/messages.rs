@@ -79,7 +79,7 @@ impl Request<'_> {
     pub fn udr(self, identity: &str) -> Vec<u8> {
         self.build(command::USER_DATA, application::SH, |it| {
             it.group(avp::USER_IDENTITY, |it| it.octets(avp::PUBLIC_IDENTITY, identity))
-                .u32(avp::tgpp(703), SCSCF_NAME)
+                .u32(avp::DATA_REFERENCE, SCSCF_NAME)
         })
     }
 

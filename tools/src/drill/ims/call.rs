@@ -98,7 +98,7 @@ fn unregistered(stage: &mut Stage) -> Result<()> {
     ];
     core.add_registered(Subscriber { name: "alice", scscf: "scscf1", criteria: &[] })?;
     core.add(Subscriber { name: "bob", scscf: "scscf2", criteria })?;
-    core.add(Subscriber { name: "carol", scscf: "scscf2", criteria: &criteria[..1] })?;
+    core.add(Subscriber { name: "carol", scscf: "scscf2", criteria: &[] })?;
 
     core.scene("alice calls bob, who has never registered")?;
     let invite = core.call("alice", &sip("bob"), &["voicemail"])?;
@@ -108,7 +108,7 @@ fn unregistered(stage: &mut Stage) -> Result<()> {
     core.check_capabilities(&location.answer, "scscf2")?;
     check_fetched(core, "scscf2")?;
 
-    core.scene("she calls carol, who has no service for that case")?;
+    core.scene("she calls carol, who has no services")?;
     core.tell("alice", &format!("call {}", sip("carol")))?;
     let invite = core.request_to("pcscf", "INVITE")?;
     core.expect_response(&invite, 480)?;

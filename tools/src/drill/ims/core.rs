@@ -19,7 +19,8 @@ const SERVERS: [&str; 3] = ["as", "voicemail", "gateway"];
 
 pub struct Core<'a> {
     stage: &'a mut Stage,
-    /// More lines for the table of a party's role, by party or by role.
+    /// More lines for the table of a party's role, by party or by role. Those for `icscf.pool` take
+    /// the place of its long timeout.
     keys: &'a [(&'a str, &'a str)],
     store: TempDir,
     /// The place of the present scene's first message.
@@ -95,7 +96,10 @@ impl<'a> Core<'a> {
             "hss" => {
                 let store = self.store.path().join("subscribers.db");
                 let diameter = script::node(self, party, &[("dra", "")], "");
-                return format!("{diameter}[hss]\nstore = '{}'\n{keys}", store.display());
+                return format!(
+                    "{diameter}[hss]\nstore = '{}'\nstore_timeout = '15s'\n{keys}",
+                    store.display()
+                );
             }
             "dra" => {
                 let instances = Vec::from_iter(self.named("hss").into_iter().map(|it| (it, "")));
@@ -112,7 +116,8 @@ impl<'a> Core<'a> {
                     )
                 };
                 let scscfs = String::from_iter(self.named("scscf").into_iter().map(entry));
-                format!("scscfs = [{scscfs}]\nhss = '{HSS}'\n{keys}{}", self.cx_client(party))
+                let (pool, diameter) = (self.scscf_pool(), self.cx_client(party));
+                format!("scscfs = [{scscfs}]\nhss = '{HSS}'\n{keys}{pool}{diameter}")
             }
             _ => {
                 let gateway = self.named("gateway").pop().map(|it| self.name(it));
@@ -134,9 +139,18 @@ impl<'a> Core<'a> {
     }
 
     fn cx_client(&self, party: Party) -> String {
-        let from = format!(", from = '{}'", self.ip(party));
-        let pool = script::pool(self, "dra", "kind = 'agents'", &[("dra", &from)]);
+        let keys = format!("kind = 'agents'\nsource = '{}'", self.ip(party));
+        let pool = script::pool(self, "dra", &keys, &[("dra", "")]);
         format!("[diameter]\nhost = '{}'\nrealm = '{REALM}'\n{pool}", host(party))
+    }
+
+    /// The I-CSCF probes the S-CSCFs, and without a pool would do so with the default timeout.
+    fn scscf_pool(&self) -> String {
+        let instance = |it| format!("{{ connect = 'udp://{}' }},", self.sip_address(it));
+        let instances = String::from_iter(self.named("scscf").into_iter().map(instance));
+        let keys = self.keys.iter().find(|(whose, _)| *whose == "icscf.pool");
+        let keys = keys.map_or("answer_timeout = '15s'", |(_, keys)| keys);
+        format!("[[icscf.pool]]\nname = 'scscfs'\ninstances = [{instances}]\n{keys}\n")
     }
 }
 

@@ -3,7 +3,7 @@
 //! Calls to bob and to dave visit as1, as2 and as3. Bob's S-CSCF has only the option that the drill
 //! is about, and dave's has all but that one.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use imsplane::internal::wire::sip::Fields;
 use imsplane::internal::wire::sip::fields::param;
 
@@ -78,13 +78,15 @@ fn play(
     core.add_registered(Subscriber { name: "bob", scscf: "scscf1", criteria })?;
     core.add_registered(Subscriber { name: "carol", scscf: "scscf1", criteria: &[] })?;
     core.add_registered(Subscriber { name: "dave", scscf: "scscf2", criteria })?;
-    scenes(core)?;
-    let leak = core.sip.iter().find(|it| {
-        it.from.starts_with("scscf")
-            && it.header("Retarget-Continue").or(it.header("Retarget-To")).is_some()
-    });
-    ensure!(leak.is_none(), "a private header reached {:?}", leak.map(|it| it.to));
-    Ok(())
+    scenes(core)
+}
+
+/// No S-CSCF has passed the header on in this scene, except to these parties.
+fn check_removed(core: &Core, header: &str, except: &[Party]) -> Result<()> {
+    let name = header.split(':').next().unwrap_or_default();
+    let mut sent = core.requests("INVITE").into_iter().filter(|it| it.from.starts_with("scscf"));
+    let leak = sent.find(|it| it.header(name).is_some() && !except.contains(&it.to));
+    leak.map_or(Ok(()), |it| bail!("{name} reached {}", it.to))
 }
 
 fn stop(core: &mut Core) -> Result<()> {
@@ -122,7 +124,9 @@ fn header(core: &mut Core) -> Result<()> {
     core.scene(format!("as1 sends bob's call to carol, with {CONTINUE}"))?;
     core.tell("as1", &format!("{to_carol} | {CONTINUE}"))?;
     check_resumes(core, &sip("bob"), &sip("carol"), "carol")?;
+    check_removed(core, CONTINUE, &[])?;
     check_off(core, &["as1", "carol"])?;
+    check_removed(core, CONTINUE, &[])?;
 
     core.tell("as1", &to_carol)?;
     check_unread(core, CONTINUE, &["as1", "carol"])?;
@@ -142,7 +146,9 @@ fn deferred(core: &mut Core) -> Result<()> {
     let returned = core.requests("INVITE").into_iter().filter(|it| it.place > last_visit.place);
     let onward = returned.into_iter().find(|it| it.from == "scscf1" && it.to == "icscf");
     expect_target(&onward.context("the call was not routed on")?, &sip("carol"))?;
+    check_removed(core, &header, &["as2", "as3"])?;
     check_off(core, &["as1", "as2", "as3", "dave"])?;
+    check_removed(core, &header, &[])?;
 
     core.tell("as1", "relay")?;
     check_unread(core, &header, &["as1", "as2", "as3", "bob"])
@@ -215,6 +221,7 @@ fn check_unread(core: &mut Core, header: &str, visits: &[Party]) -> Result<()> {
             visits.join(", ")
         ))?;
         core.call(caller, &format!("{} | {header} {route}", sip("bob")), visits)?;
+        check_removed(core, header, &[])?;
     }
     Ok(())
 }
