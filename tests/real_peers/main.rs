@@ -4,6 +4,7 @@ mod admin;
 #[path = "../support/authority.rs"]
 mod authority;
 mod bypass;
+mod cscf_peers;
 mod diameter;
 mod dns;
 mod doctor;
