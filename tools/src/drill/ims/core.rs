@@ -103,6 +103,7 @@ impl<'a> Core<'a> {
             }
             "dra" => {
                 let instances = Vec::from_iter(self.named("hss").into_iter().map(|it| (it, "")));
+                let keys = format!("shared_registrations = true\n{keys}");
                 let pool = script::pool(self, HSS, &keys, &instances);
                 return script::node(self, party, &[("*", "")], "") + &pool;
             }
