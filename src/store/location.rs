@@ -3,14 +3,16 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{Host, SslMode};
+
+use super::tls::Trust;
 
 #[derive(Clone)]
 pub enum Location {
     File(PathBuf),
     /// SQLite, shared by the connections of this process that use the same number.
     Memory(u64),
-    Postgres(Box<tokio_postgres::Config>),
+    Postgres(Box<tokio_postgres::Config>, Option<Trust>),
 }
 
 impl Location {
@@ -31,9 +33,23 @@ impl Location {
         }
         match text.parse::<tokio_postgres::Config>() {
             Ok(url) if url.get_hosts().is_empty() => Err("this URL names no host".into()),
-            Ok(url) => Ok(Location::Postgres(Box::new(url))),
+            Ok(url) => Ok(Location::Postgres(Box::new(url), None)),
             Err(_) => Err("expected postgres://USER:PASSWORD@HOST:PORT/DATABASE".into()),
         }
+    }
+
+    /// Requires TLS, and a certificate from an authority in this file.
+    pub fn secure(&mut self, authorities: &Path) -> Result<(), String> {
+        let Location::Postgres(url, trust) = self else {
+            return Err("only a PostgreSQL store has a certificate".into());
+        };
+        *trust = Some(Trust::read(authorities)?);
+        url.ssl_mode(SslMode::Require);
+        Ok(())
+    }
+
+    pub fn wants_tls(&self) -> bool {
+        matches!(self, Location::Postgres(url, _) if url.get_ssl_mode() == SslMode::Require)
     }
 }
 
@@ -42,7 +58,7 @@ impl fmt::Display for Location {
         match self {
             Location::File(path) => path.display().fmt(f),
             Location::Memory(_) => f.write_str("memory"),
-            Location::Postgres(url) => {
+            Location::Postgres(url, _) => {
                 let hosts = url.get_hosts().iter().map(|host| match host {
                     Host::Tcp(name) => name.clone(),
                     Host::Unix(directory) => directory.display().to_string(),

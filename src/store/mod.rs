@@ -12,6 +12,7 @@ mod schema;
 mod sql;
 mod sqlite;
 mod state;
+mod tls;
 mod transaction;
 
 use std::time::Duration;
@@ -83,7 +84,9 @@ impl Store {
         let mut sql: Box<dyn Sql> = match location {
             Location::File(path) => Box::new(sqlite::Sqlite::open(path, patience)?),
             Location::Memory(name) => Box::new(sqlite::Sqlite::in_memory(*name, patience)?),
-            Location::Postgres(url) => Box::new(postgres::Postgres::connect(url, patience)?),
+            Location::Postgres(url, trust) => {
+                Box::new(postgres::Postgres::connect(url, trust.clone(), patience)?)
+            }
         };
         schema::upgrade(&mut *sql)?;
         Ok(Store { sql })

@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::error::Error as _;
+use std::io;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
@@ -11,6 +12,7 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Config, NoTls};
 
 use super::sql::{Param, Row, Sql, Statement, Value};
+use super::tls::Trust;
 use super::{Access, Error, Patience};
 
 /// Every statement goes by an index. Left to choose, the planner would fix on a scan while the
@@ -35,7 +37,11 @@ struct Driver {
 }
 
 impl Postgres {
-    pub fn connect(url: &Config, patience: Patience) -> Result<Postgres, Error> {
+    pub fn connect(
+        url: &Config,
+        trust: Option<Trust>,
+        patience: Patience,
+    ) -> Result<Postgres, Error> {
         let mut url = url.clone();
         if let (None, Ok(password)) = (url.get_password(), std::env::var("PGPASSWORD")) {
             url.password(password);
@@ -47,8 +53,15 @@ impl Postgres {
         let runtime = runtime.map_err(|error| Error::Unavailable(error.to_string()))?;
         let (tasks, limit) = (runtime.handle().clone(), patience.limit());
         let mut driver = Driver { runtime: Some(runtime), patience: limit, has_timed_out: false };
-        let (client, connection) = driver.wait(url.connect(NoTls))?;
-        tasks.spawn(connection);
+        let client = match trust {
+            Some(trust) => driver
+                .wait(url.connect(trust))
+                .map(|(client, connection)| (client, tasks.spawn(connection))),
+            None => driver
+                .wait(url.connect(NoTls))
+                .map(|(client, connection)| (client, tasks.spawn(connection))),
+        };
+        let (client, _) = client?;
 
         // The server is the first to give up on a lock, and frees those of a front end that hangs.
         let mut settings = format!("{SETTINGS}; SET lock_timeout = {}", limit.as_millis() * 3 / 4);
@@ -147,8 +160,10 @@ fn values(row: &tokio_postgres::Row) -> Result<Vec<Value>, tokio_postgres::Error
 fn explain(error: tokio_postgres::Error) -> Error {
     let Some(refusal) = error.as_db_error() else {
         let cause = error.source().map(|cause| format!(": {cause}")).unwrap_or_default();
+        let io = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+        // That kind is TLS's own complaint.
         let is_network =
-            error.is_closed() || error.source().is_some_and(|it| it.is::<std::io::Error>());
+            error.is_closed() || io.is_some_and(|it| it.kind() != io::ErrorKind::InvalidData);
         let text = format!("{error}{cause}");
         return if is_network { Error::Disconnected(text) } else { Error::Unusable(text) };
     };

@@ -8,6 +8,7 @@ mod cscf_peers;
 mod diameter;
 mod dns;
 mod doctor;
+mod hss;
 #[path = "../support/needs.rs"]
 mod needs;
 mod phones;

@@ -3,6 +3,7 @@
 #[path = "../support/authority.rs"]
 mod authority;
 mod diameter;
+mod hss;
 mod ims;
 #[path = "../support/needs.rs"]
 mod needs;

@@ -31,7 +31,7 @@ impl Finding {
 
 impl Findings {
     pub(super) fn new(name: &str, text: &str) -> Findings {
-        Findings { name: name.to_owned(), text: without_passwords(text), list: Vec::new() }
+        Findings { name: name.to_owned(), text: text.to_owned(), list: Vec::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -100,7 +100,7 @@ impl Findings {
 
 /// As many bytes, with stars for what may be a password in a store's URL.
 fn without_passwords(text: &str) -> String {
-    let secret = Regex::new(r"(?i)(?:://[^:\n]*:([^\n]*)@)|(?:password=([^\n]*))");
+    let secret = Regex::new(r"(?i)(?:store|postgres).*?://[^:\n]*:(.*)@|password=(.*)");
     let mut hidden = text.to_owned();
     for found in secret.expect("the pattern is valid").captures_iter(text) {
         for secret in found.iter().skip(1).flatten() {
@@ -117,13 +117,14 @@ impl Display for Findings {
         for Finding { severity, span, message, help } in &self.list {
             let before = &self.text.as_bytes()[..span.start.min(self.text.len())];
             let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+            let message = without_passwords(message);
             let kind = if *severity == Severity::Error { "error" } else { "warning" };
             let mut diagnostic =
                 MietteDiagnostic::new(format!("{}:{line}: {kind}: {message}", self.name))
                     .with_severity(*severity)
                     .with_label(LabeledSpan::underline(span.clone()));
             diagnostic.help.clone_from(help);
-            let source = NamedSource::new(&self.name, self.text.clone());
+            let source = NamedSource::new(&self.name, without_passwords(&self.text));
             handler.render_report(f, Report::new(diagnostic).with_source_code(source).as_ref())?;
         }
         Ok(())

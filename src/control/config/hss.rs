@@ -1,6 +1,7 @@
 //! `[hss]`: the store that this node is a front end of.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use serde::Deserialize;
 
@@ -11,6 +12,8 @@ use crate::store::Location;
 #[serde(deny_unknown_fields, default)]
 pub struct Hss {
     store: Located<Secret>,
+    /// Who may certify the PostgreSQL server.
+    store_ca: Option<Located<PathBuf>>,
     pub store_timeout: Located<Interval>,
     pub max_pending: Located<usize>,
     /// What an MME is told that every user may connect to. The first is the default.
@@ -34,6 +37,7 @@ impl Default for Hss {
         const FILE: &str = "subscribers.db";
         Hss {
             store: Secret(FILE.into()).into(),
+            store_ca: None,
             store_timeout: Interval::secs(2).into(),
             max_pending: 16_384.into(),
             apns: Vec::from(["internet", "ims"].map(|apn| Name(apn.into()).into())).into(),
@@ -48,6 +52,15 @@ impl Config {
         match Location::parse(&hss.store.0, &self.directory) {
             Ok(location) => hss.location = location,
             Err(why) => _ = findings.error(hss.store.span(), why),
+        }
+        if let Some(file) = &hss.store_ca {
+            if let Err(why) = hss.location.secure(&self.directory.join(&**file)) {
+                findings.error(file.span(), why);
+            }
+        } else if hss.location.wants_tls() {
+            findings
+                .error(hss.store.span(), "TLS needs an authority to check the server by")
+                .help("add `store_ca`");
         }
         findings.within(&hss.store_timeout, Interval::millis(50)..=Interval::secs(60));
         findings.within(&hss.max_pending, 16..=1 << 20);

@@ -193,6 +193,10 @@ impl Courier {
                 None => needless.push(claim.id),
             }
         }
+        if !needless.is_empty() {
+            // Others may wait behind them.
+            self.polled = Duration::ZERO;
+        }
         outbox.discard_notices(needless)?;
         Ok(requests)
     }
