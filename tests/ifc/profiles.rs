@@ -18,7 +18,7 @@ fn a_real_hss_profile_loads() {
     let criteria = profile.identity(1).criteria;
     let publish = Sample { method: "PUBLISH", ..Sample::with("o: presence") };
     assert_eq!(publish.visits(criteria), [0]);
-    assert_eq!(Sample { case: SessionCase::Terminating, ..publish }.visits(criteria), []);
+    assert!(Sample { case: SessionCase::Terminating, ..publish }.visits(criteria).is_empty());
 }
 
 #[test]

@@ -33,7 +33,8 @@ struct Request {
 /// In the syntax that POSIX and the regex crate share.
 fn expression() -> impl Strategy<Value = String> {
     let atoms = &[
-        "a", "a", "b", "b", "A", "-", r"\.", ".", ".*", "a*", "b+", "a?", "b{2}", "[ab]", "(a|b-)",
+        "a", "a", "b", "b", "ab", "A", "-", r"\.", ".", ".*", "a*", "b+", "a?", "b{2}", "[ab]",
+        "(a|b-)",
     ];
     let alternative =
         (select(&["", "^"][..]), vec(select(&atoms[..]), 1..4), select(&["", "$"][..]));

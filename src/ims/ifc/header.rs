@@ -39,11 +39,16 @@ impl HeaderTest {
 
     /// The first header that passes.
     pub fn find<'a>(&self, fields: &Fields<'a>) -> Option<&'a [u8]> {
-        let fields = fields.with_name_length(self.name.lengths.clone());
-        let mut named = fields.filter(|field| self.name.is_in(field.name));
-        let found = match &self.content {
-            Some(content) => named.find(|field| has_value(field, content)),
-            None => named.next(),
+        let passes = |field: &Field<'_>| {
+            self.name.is_in(field.name)
+                && self.content.as_ref().is_none_or(|it| has_value(field, it))
+        };
+        let found = match self.name.literal() {
+            Some(name) if name.is_only_word() => {
+                fields.with_name_length(name.word().len()).find(passes)
+            }
+            Some(name) => fields.perhaps_naming(name.word()).find(passes),
+            None => fields.iter().find(passes),
         };
         found.map(|field| field.line)
     }
@@ -55,6 +60,9 @@ fn has_value(field: &Field<'_>, content: &Pattern) -> bool {
     // A fold ends with a space or a tab.
     if memchr::memchr3(b',', b' ', b'\t', whole).is_none() {
         return content.is_in(whole);
+    }
+    if !content.may_be_within(whole) {
+        return false;
     }
     if NOT_LISTS.iter().any(|name| field.is(name)) {
         return content.is_in(&tidy(whole, b""));

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 pub(super) use self::pattern::{Case, Pattern};
-use self::point::Occasions;
 pub(super) use self::point::{MAX_TRIGGERS, TriggerPoint};
+use self::point::{Occasion, Occasions};
 pub(super) use self::trigger::{Test, Trigger};
 use crate::wire::sip::{Fields, Request};
 
@@ -120,18 +120,21 @@ impl Criteria {
     pub(super) fn new(mut list: Vec<Criterion>, reading: UriReading) -> Criteria {
         list.sort_by_key(|criterion| criterion.priority);
         let occasions =
-            list.iter().map(|it| it.point.as_ref().map_or(Occasions::ALL, |it| it.occasions));
+            list.iter().map(|it| it.point.as_ref().map_or(Occasions::ALL, |it| it.occasions()));
         Criteria { occasions: occasions.collect(), list: list.into(), reading }
     }
 
     /// The first that matches, of those at `from` and after.
     pub fn next_match(&self, from: usize, subject: &Subject<'_>) -> Option<usize> {
-        let occasion = Occasions::of(subject);
+        let occasion = Occasion::of(subject);
         (from..self.occasions.len()).find(|&at| {
             self.occasions[at].includes(occasion) && {
                 let criterion = &self.list[at];
                 criterion.is_in_part(subject.is_registered)
-                    && criterion.point.as_ref().is_none_or(|it| it.matches(subject, self.reading))
+                    && criterion
+                        .point
+                        .as_ref()
+                        .is_none_or(|it| it.matches(occasion, subject, self.reading))
             }
         })
     }

@@ -1,7 +1,5 @@
 //! POSIX extended regular expressions, searched for anywhere in a text.
 
-use std::ops::RangeInclusive;
-
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::literal::Literal;
@@ -19,8 +17,6 @@ pub enum Case {
 #[derive(Debug)]
 pub struct Pattern {
     pub source: Box<str>,
-    /// No text of another length can match.
-    pub lengths: RangeInclusive<usize>,
     literals: Box<[Literal]>,
     /// None if the literals are all that there is to it.
     regex: Option<Regex>,
@@ -41,9 +37,19 @@ impl Pattern {
             true => None,
             false => Some(compile(&expression, case).map_err(|why| bad(&why))?),
         };
-        let shortest = literals.iter().map(Literal::len).min().unwrap_or(0);
-        let longest = literals.iter().map(Literal::longest).max().unwrap_or(usize::MAX);
-        Ok(Pattern { source: source.into(), lengths: shortest..=longest, literals, regex })
+        Ok(Pattern { source: source.into(), literals, regex })
+    }
+
+    /// What every match starts with, unless there are alternatives.
+    #[inline]
+    pub fn literal(&self) -> Option<&Literal> {
+        if let [only] = &*self.literals { Some(only) } else { None }
+    }
+
+    /// False if no part of the text can match, whatever optional space is taken out.
+    #[inline]
+    pub fn may_be_within(&self, text: &[u8]) -> bool {
+        self.literals.iter().any(|literal| literal.may_be_within(text))
     }
 
     #[inline]

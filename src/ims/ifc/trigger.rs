@@ -28,12 +28,12 @@ impl Trigger {
         self.test.find(subject, reading).is_some() != self.is_negated
     }
 
-    /// Whether it holds, if a session case and perhaps a method are enough to tell.
-    pub fn foresee(&self, method: Option<&str>, case: SessionCase) -> Option<bool> {
+    /// Whether it holds, if a method or a session case is enough to tell.
+    pub fn foresee(&self, method: Option<&str>, case: Option<SessionCase>) -> Option<bool> {
         let is_found = match &self.test {
             Test::Method(name, _) if **name != *method? => false,
             Test::Method(_, types) if types.is_empty() => true,
-            Test::Case(wanted) => *wanted == case,
+            Test::Case(wanted) => *wanted == case?,
             _ => return None,
         };
         Some(is_found != self.is_negated)
@@ -63,8 +63,8 @@ impl Test {
     /// A rank.
     pub fn cost(&self) -> u8 {
         match self {
-            Test::Case(_) => 0,
-            Test::Method(..) => 1,
+            Test::Method(..) => 0,
+            Test::Case(_) => 1,
             Test::RequestUri(_) => 2,
             Test::Header(_) => 3,
             Test::Sdp(_) => 4,

@@ -1,8 +1,9 @@
 //! Every header of a message by its name, for logic that reads more than a proxy does.
 
-use std::ops::{ControlFlow, Range, RangeInclusive};
+use std::ops::{ControlFlow, Range};
+use std::slice::Iter;
 
-use imsplane_hw::lanes::Lanes;
+use imsplane_hw::lanes::{Lanes, WIDTH};
 use imsplane_hw::scan::line_ends;
 use smallvec::SmallVec;
 
@@ -45,6 +46,8 @@ struct Entry {
     colon: u16,
     /// Of the long form, so that a search passes most headers without reading them.
     name_len: u16,
+    /// The name is all that stands before the colon.
+    is_plain: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -94,10 +97,8 @@ impl<'a> Fields<'a> {
             move |cr| {
                 let end = first + cr + 2;
                 if !matches!(bytes.get(end), Some(b' ' | b'\t')) {
-                    if let Some((name_len, colon)) = measure_name(&bytes[start..], end - start) {
-                        let [start, end, colon, name_len] =
-                            [start, end, colon, name_len].map(|it| it as u16);
-                        entries.push(Entry { start, end, colon, name_len });
+                    if let Some(entry) = Entry::read(bytes, start..end) {
+                        entries.push(entry);
                     }
                     start = end;
                 }
@@ -107,10 +108,9 @@ impl<'a> Fields<'a> {
     }
 
     #[inline]
-    fn field(&self, &Entry { start, end, colon, name_len }: &Entry) -> Field<'a> {
+    fn field(&self, &Entry { start, end, colon, is_plain, .. }: &Entry) -> Field<'a> {
         let line = &self.bytes[start.into()..end.into()];
-        // `t :` is as long as `To:`.
-        let name = match colon == name_len && line[1] > b' ' {
+        let name = match is_plain {
             true => &line[..colon.into()],
             false => unusual_name(&line[..colon.into()]),
         };
@@ -122,21 +122,23 @@ impl<'a> Fields<'a> {
         self.entries.iter().map(|entry| self.field(entry))
     }
 
-    /// Those whose names have such a length.
     #[inline]
-    pub fn with_name_length(
-        &self,
-        lengths: RangeInclusive<usize>,
-    ) -> impl Iterator<Item = Field<'a>> {
-        let (least, most) = lengths.into_inner();
-        let entries =
-            self.entries.iter().filter(move |it| (least..=most).contains(&it.name_len.into()));
+    pub fn with_name_length(&self, len: usize) -> impl Iterator<Item = Field<'a>> {
+        let entries = self.entries.iter().filter(move |it| usize::from(it.name_len) == len);
         entries.map(|entry| self.field(entry))
+    }
+
+    /// All whose names hold `word` in any case, and few others.
+    #[inline]
+    pub fn perhaps_naming(&self, word: &[u8]) -> impl Iterator<Item = Field<'a>> {
+        let sieve = Sieve::new(word);
+        let mut entries = self.entries.iter();
+        std::iter::from_fn(move || Some(self.field(sieve.next(&mut entries, self.bytes)?)))
     }
 
     #[inline]
     pub fn named(&self, name: &str) -> impl Iterator<Item = Field<'a>> {
-        self.with_name_length(name.len()..=name.len()).filter(move |field| field.is(name))
+        self.with_name_length(name.len()).filter(move |field| field.is(name))
     }
 
     /// The value of the first.
@@ -161,19 +163,68 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The length of the name that `text` starts with, and where its colon is in the first `len` bytes.
-#[inline(always)]
-fn measure_name(text: &[u8], len: usize) -> Option<(usize, usize)> {
-    if let [front, back, ..] = text.as_chunks().0 {
-        let stops =
-            |bytes| u32::from(Lanes::new(bytes).any_of(*b":") | Lanes::new(bytes).at_most(b' '));
-        let end = (stops(front) | stops(back) << 16).trailing_zeros() as usize;
-        if end > 1 && end < 32 && text[end] == b':' {
-            return Some((end, end));
+/// Seeks the first and last bytes of a word at every place of a name at once.
+struct Sieve {
+    ends: [u8; 2],
+    len: usize,
+}
+
+impl Sieve {
+    const LOWER: u8 = 0x20;
+
+    #[inline]
+    fn new(word: &[u8]) -> Sieve {
+        // Of a long word, the start will do.
+        let word = &word[..word.len().min(2 * WIDTH)];
+        Sieve {
+            ends: [word.first(), word.last()].map(|it| it.map_or(0, |it| it | Sieve::LOWER)),
+            len: word.len(),
         }
     }
-    let colon = memchr::memchr(b':', &text[..len])?;
-    Some((unusual_name(&text[..colon]).len(), colon))
+
+    /// Passes over the entries that cannot hold it.
+    #[inline(never)]
+    fn next<'e>(&self, entries: &mut Iter<'e, Entry>, bytes: &[u8]) -> Option<&'e Entry> {
+        let Some(distance @ ..32) = self.len.checked_sub(1) else { return entries.next() };
+        let [first, last] = self.ends.map(|byte| [byte; WIDTH]);
+        entries.find(|entry| {
+            let Some(spare) = usize::from(entry.name_len).checked_sub(self.len) else {
+                return false;
+            };
+            let start = usize::from(entry.start);
+            let Some(text) = bytes.get(start..start + 3 * WIDTH).filter(|_| entry.is_plain) else {
+                return true;
+            };
+            let places = |at: usize, byte| {
+                text[at..].first_chunk().map_or(0, |it| Lanes::new(it).or(Sieve::LOWER).equal(byte))
+            };
+            (places(0, &first) & places(distance, &last)).trailing_zeros() as usize <= spare
+        })
+    }
+}
+
+impl Entry {
+    /// None if the line has no colon.
+    #[inline(always)]
+    fn read(bytes: &[u8], line: Range<usize>) -> Option<Entry> {
+        let (start, end) = (line.start as u16, line.end as u16);
+        if let Some(text) = bytes.get(line.start..line.start + 2 * WIDTH)
+            && let [front, back] = text.as_chunks().0
+        {
+            let stops = |it| Lanes::new(it).any_of(*b":") | Lanes::new(it).at_most(b' ');
+            let colon = match stops(front) {
+                0 => WIDTH as u16 + stops(back).trailing_zeros() as u16,
+                marks => marks.trailing_zeros() as u16,
+            };
+            if colon > 1 && text.get(usize::from(colon)) == Some(&b':') {
+                return Some(Entry { start, end, colon, name_len: colon, is_plain: true });
+            }
+        }
+        let line = &bytes[line];
+        let colon = memchr::memchr(b':', line)?;
+        let name_len = unusual_name(&line[..colon]).len() as u16;
+        Some(Entry { start, end, colon: colon as u16, name_len, is_plain: false })
+    }
 }
 
 /// It may be compact, or have space after it.
