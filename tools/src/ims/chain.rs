@@ -50,7 +50,7 @@ pub fn measure(store: &str, folder: &Path, users: u64) -> Result<f64> {
         as_timeout = "{ANSWER_TIMEOUT}"
         {}"#,
         around[2].ip(),
-        cx_config(AGENT, r#"kind = "agents""#, proxy_at)
+        cx_config(AGENT, proxy_at)
     );
     let mut cscfs = Process::node("CSCFs", &cscfs)?;
     cscfs.wait_for(UP)?;

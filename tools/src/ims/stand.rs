@@ -42,15 +42,15 @@ pub fn addresses<const N: usize>() -> Result<[SocketAddr; N]> {
 }
 
 /// The `[diameter]` tables of a CSCF with one peer.
-pub fn cx_config(peer: &str, kind: &str, address: SocketAddr) -> String {
+pub fn cx_config(peer: &str, address: SocketAddr) -> String {
     format!(
         r#"
         [diameter]
         host = "cscf.{REALM}"
         realm = "{REALM}"
         [[diameter.pool]]
-        host = "{peer}"
-        {kind}
+        host = "cx"
+        kind = "agents"
         answer_timeout = "{ANSWER_TIMEOUT}"
         instances = [{{ host = "{peer}", connect = "tcp://{address}" }}]
         "#
@@ -94,7 +94,7 @@ impl Stand {
             hss = "{HSS}"
             as_timeout = "{ANSWER_TIMEOUT}"
             {}"#,
-            cx_config(HSS, "", hss_address)
+            cx_config(HSS, hss_address)
         );
         let mut stand = Stand::new(
             Process::node("S-CSCF", &config)?,
