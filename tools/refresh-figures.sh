@@ -1,18 +1,22 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|scale|overload] [OPTION...]
+#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc] [OPTION...]
 #
-# Without a command it runs all three, and the options go to the first two.
+# Without a command it runs them all, and the options go to the first two.
 set -eu
 cd "$(dirname "$0")/.."
 page=docs/performance.md
 
-# Replaces the first `text` block under a heading by what a command of the lab prints.
+lab() {
+    cargo run --release --features dpdk --bin imsplane-lab -- "$@"
+}
+
+# Replaces the first `text` block under a heading by what a command prints.
 refresh() {
     heading=$1
     shift
-    table=$(cargo run --release --features dpdk --bin imsplane-lab -- "$@") || failed=yes
+    table=$("$@") || failed=yes
     echo "$table"
     if [ -n "${failed-}" ] || echo "$table" | grep -q 'skipped: \|^? '; then
         echo "\"$heading\" in $page is unchanged: it takes a whole run, as root, on a quiet machine" >&2
@@ -27,12 +31,16 @@ refresh() {
 }
 
 case ${1-} in
-bench) refresh Figures "$@" ;;
-scale) refresh "Many cores" "$@" ;;
-overload) refresh Overload "$@" ;;
+bench) refresh Figures lab "$@" ;;
+scale) refresh "Many cores" lab "$@" ;;
+overload) refresh Overload lab "$@" ;;
+ims) refresh "The IMS roles" lab "$@" ;;
+ifc) refresh "Filter criteria" cargo bench --bench ifc ;;
 *)
-    refresh Figures bench "$@"
-    refresh "Many cores" scale "$@"
-    refresh Overload overload
+    refresh Figures lab bench "$@"
+    refresh "Many cores" lab scale "$@"
+    refresh Overload lab overload
+    refresh "The IMS roles" lab ims
+    refresh "Filter criteria" cargo bench --bench ifc
     ;;
 esac

@@ -174,6 +174,19 @@ fn two_workers_on_two_cores_answer_every_request_once() {
 }
 
 #[test]
+fn an_scscf_is_filled_and_called_through_and_users_register_on_both_stores() {
+    let has_postgres = fs::exists("/usr/lib/postgresql").unwrap();
+    if has_two_cores() && needs::that(has_postgres, "PostgreSQL") {
+        let sizes = "--users 200 --registrations 50 --rounds 1 --duration 50ms";
+        let printed = output(&mut lab(&format!("ims {sizes}")));
+        for row in ["subscribed to reg-event", "S-CSCF of 200, both legs", "SQLite", "PostgreSQL  "]
+        {
+            assert!(printed.contains(row), "{printed}");
+        }
+    }
+}
+
+#[test]
 fn under_overload_each_request_gets_one_answer_whatever_the_limit() {
     let printed = output(&mut lab("overload --capacity 500 --duration 500ms"));
     let rows = Vec::from_iter(printed.lines().filter(|line| line.contains('%')));

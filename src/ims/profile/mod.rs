@@ -3,7 +3,7 @@
 mod cache;
 mod compiler;
 mod criteria;
-mod xml;
+pub(crate) mod xml;
 
 use std::sync::Arc;
 

@@ -154,5 +154,8 @@ fn print_calls(rounds: &[Vec<Calls>], [few, many]: [String; 2]) {
         );
     }
     let share = 100.0 * median(&|it| it[2].rate / it[1].rate);
+    if (0..names.len()).any(|at| median(&|it| it[at].generator_busy) > BUSY) {
+        println!("* The generator was the limit, so the node can do more than this.");
+    }
     println!("With {many} users the call rate is {share:.0}% of that with {few}.");
 }
