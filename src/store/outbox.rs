@@ -14,13 +14,15 @@ const POST: Statement = Statement {
     sqlite: "INSERT INTO outbox (queue, notice) VALUES (?1, ?2)",
     postgres: "INSERT INTO outbox (queue, notice) SELECT * FROM unnest($1::text[], $2::text[])",
 };
+/// `+ 0` and `OFFSET 0` keep the search for an older notice to the index of queues.
 macro_rules! due {
     ($tail:literal) => {
         concat!(
             "SELECT id, attempts, notice FROM outbox AS it
             WHERE due <= $1 AND (sender <> $2 OR due <= $3)
-            AND NOT EXISTS (SELECT 1 FROM outbox WHERE queue = it.queue AND id < it.id)
-            ORDER BY due, id LIMIT $4",
+            AND NOT EXISTS (SELECT 1 FROM outbox
+                WHERE queue = it.queue AND id + 0 < it.id LIMIT 1 OFFSET 0)
+            ORDER BY due LIMIT $4",
             $tail
         )
     };
@@ -33,9 +35,8 @@ const LEASE: Statement = Statement {
 };
 const POSTPONE: Statement = Statement {
     sqlite: "UPDATE outbox SET due = ?2 WHERE id = ?1 AND sender = ?3",
-    postgres: "UPDATE outbox SET due = new.due
-        FROM unnest($1::bigint[], $2::bigint[]) AS new (id, due)
-        WHERE outbox.id = new.id AND sender = $3",
+    postgres: "UPDATE outbox SET due = ($2::bigint[])[array_position($1::bigint[], id)]
+        WHERE id = ANY($1) AND sender = $3",
 };
 const DISCARD: Statement = Statement {
     sqlite: "DELETE FROM outbox WHERE id = ?1",

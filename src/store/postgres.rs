@@ -15,10 +15,10 @@ use super::sql::{Param, Row, Sql, Statement, Value};
 use super::tls::Trust;
 use super::{Access, Error, Patience};
 
-/// Every statement goes by an index. Left to choose, the planner would fix on a scan while the
-/// tables are small. A server that is set not to wait for its disk is overruled.
-const SETTINGS: &str = "SET enable_seqscan = off; SET enable_hashjoin = off;
-    SET enable_mergejoin = off; SET enable_bitmapscan = off; SET jit = off;
+/// Left to choose, the planner would fix on a scan while the tables are small, and keep to it as
+/// they grow. So every statement goes by an index, and none has a join that could be turned round.
+/// A server that is set not to wait for its disk is overruled.
+const SETTINGS: &str = "SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
     SET plan_cache_mode = force_generic_plan;
     SELECT set_config('synchronous_commit', 'on', false)
     WHERE current_setting('synchronous_commit') = 'off'";

@@ -18,8 +18,8 @@ const STEPS: [Statement; 1] = [Statement {
             id INTEGER PRIMARY KEY AUTOINCREMENT, queue TEXT NOT NULL, notice TEXT NOT NULL,
             due INTEGER NOT NULL DEFAULT 0, attempts INTEGER NOT NULL DEFAULT 0,
             sender TEXT NOT NULL DEFAULT '') STRICT;
-        CREATE INDEX outbox_by_due ON outbox (due, id);
-        CREATE INDEX outbox_by_queue ON outbox (queue, id);",
+        CREATE INDEX outbox_by_due ON outbox (due);
+        CREATE INDEX outbox_by_queue ON outbox (queue);",
     // Spare room in a page lets a change of state leave the index alone.
     postgres: r#"
         CREATE TABLE imsplane_schema (version bigint NOT NULL);
@@ -33,8 +33,8 @@ const STEPS: [Statement; 1] = [Statement {
             id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, queue text COLLATE "C" NOT NULL,
             notice text NOT NULL, due bigint NOT NULL DEFAULT 0,
             attempts bigint NOT NULL DEFAULT 0, sender text NOT NULL DEFAULT '');
-        CREATE INDEX outbox_by_due ON outbox (due, id);
-        CREATE INDEX outbox_by_queue ON outbox (queue, id);"#,
+        CREATE INDEX outbox_by_due ON outbox (due);
+        CREATE INDEX outbox_by_queue ON outbox (queue);"#,
 }];
 
 const EXISTS: Statement = Statement {

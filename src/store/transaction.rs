@@ -9,20 +9,23 @@ use super::sql::{Param, Row, Sql, Statement};
 use super::{Access, Error, Key, Notice, Provision, State, outbox};
 
 macro_rules! find {
-    ($keys:literal) => {
-        concat!(
-            "SELECT id, provision, state, key
-            FROM identities JOIN subscriptions ON id = subscription WHERE key = ",
-            $keys
-        )
+    ($lock:literal) => {
+        Statement {
+            sqlite: "SELECT id, provision, state, key
+                FROM identities JOIN subscriptions ON id = subscription WHERE key = ?1",
+            postgres: concat!(
+                "SELECT id, provision, state, key
+                FROM (SELECT * FROM identities WHERE key = ANY($1) ORDER BY subscription) AS keys,
+                LATERAL (SELECT * FROM subscriptions WHERE id = subscription OFFSET 0 ",
+                $lock,
+                ") AS found"
+            ),
+        }
     };
 }
-const READ: Statement = Statement { sqlite: find!("?1"), postgres: find!("ANY($1)") };
-/// In one order, so that front ends cannot deadlock.
-const LOCK: Statement = Statement {
-    sqlite: find!("?1"),
-    postgres: find!("ANY($1) ORDER BY id FOR UPDATE OF subscriptions"),
-};
+const READ: Statement = find!("");
+/// In the order of their ids, so that front ends cannot deadlock.
+const LOCK: Statement = find!("FOR UPDATE");
 const EXISTS: Statement = Statement::common("SELECT count(*) FROM identities WHERE key = $1");
 const PAGE: Statement = Statement::common(
     "SELECT id, provision, state FROM subscriptions WHERE id > $1 ORDER BY id LIMIT 1000",
@@ -30,8 +33,8 @@ const PAGE: Statement = Statement::common(
 const LAST_ID: Statement = Statement::common("SELECT coalesce(max(id), 0) FROM subscriptions");
 const SAVE_STATE: Statement = Statement {
     sqlite: "UPDATE subscriptions SET state = ?2 WHERE id = ?1",
-    postgres: "UPDATE subscriptions SET state = new.state
-        FROM unnest($1::bigint[], $2::text[]) AS new (id, state) WHERE subscriptions.id = new.id",
+    postgres: "UPDATE subscriptions SET state = ($2::text[])[array_position($1::bigint[], id)]
+        WHERE id = ANY($1)",
 };
 const SAVE: Statement = Statement {
     sqlite: "INSERT OR REPLACE INTO subscriptions VALUES (?1, ?2, ?3)",

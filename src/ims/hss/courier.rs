@@ -37,10 +37,11 @@ pub enum Verdict {
 
 impl Verdict {
     pub fn of(answer: Message<'_>) -> Verdict {
-        match answer.result_code().map_or(Err(answer.experimental_result_code()), Ok) {
-            Ok(2000..3000) | Err(Some(2000..3000)) => Verdict::Accepted,
-            Ok(3002..=3006 | 4000..5000) | Err(Some(4000..5000)) => Verdict::TryAgain,
-            Err(Some(experimental::TOO_MUCH_DATA | experimental::NOT_SUPPORTED_USER_DATA)) => {
+        let (code, experimental) = (answer.result_code(), answer.experimental_result_code());
+        match (code.or(experimental), code.is_none()) {
+            (Some(2000..3000), _) => Verdict::Accepted,
+            (Some(3002..=3006 | 4000..5000), _) => Verdict::TryAgain,
+            (Some(experimental::TOO_MUCH_DATA | experimental::NOT_SUPPORTED_USER_DATA), true) => {
                 Verdict::Indigestible
             }
             _ => Verdict::Refused,

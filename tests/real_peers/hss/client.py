@@ -103,7 +103,7 @@ def register(cx: Client) -> None:
     assert result(uaa) == -2001 and uaa.server_capabilities.mandatory_capability == [7]
 
     # The library's MAR has RFC 4740's codes in place of 3GPP's, so these go by number.
-    def challenge(scheme: str, *path: int) -> list[Any]:
+    def challenge(scheme: str, *path: int) -> Any:
         mar = commands.MultimediaAuthRequest()
         mar.append_avp(Avp.new(607, TGPP, 1))
         mar.append_avp(Avp.new(612, TGPP, [Avp.new(608, TGPP, scheme)]))
@@ -149,7 +149,10 @@ def attach(s6a: Client) -> None:
     for vector in aia.authentication_info.e_utran_vector:
         res, ck, ik = sim(vector.rand, vector.autn)
         text = b"\x10" + PLMN + b"\0\3" + vector.autn[:6] + b"\0\6"
-        assert (vector.xres, vector.kasme) == (res, hmac.digest(ck + ik, text, "sha256"))
+        assert (vector.xres, vector.kasme) == (
+            res,
+            hmac.digest(ck + ik, text, "sha256"),
+        )
     assert s6a.ask(commands.PurgeUeRequest(), user_name=IMSI).pua_flags == 0
     ula = s6a.ask(
         commands.UpdateLocationRequest(),

@@ -5,8 +5,12 @@ use std::os::unix::fs::PermissionsExt;
 use super::store::{Cluster, PASSWORD};
 use super::*;
 use crate::authority::Authority;
+use crate::rig::Process;
 
-on_both_stores!(a_newer_schema_stops_the_node_from_starting);
+on_both_stores!(
+    a_newer_schema_stops_the_node_from_starting,
+    commands_that_race_on_a_new_store_give_a_number_to_one
+);
 
 /// What it printed as it refused to start.
 fn refusal(config: &str) -> String {
@@ -25,6 +29,22 @@ fn a_newer_schema_stops_the_node_from_starting(store: Store) {
     for said in [refusal(&config(&store, 1, "60s")), try_subscriber(&store, "list").unwrap_err()] {
         assert!(said.contains("its schema has version 99") && !said.contains(PASSWORD), "{said}");
     }
+}
+
+fn commands_that_race_on_a_new_store_give_a_number_to_one(store: Store) {
+    let file = store.file("node.toml", config(&store, 1, "60s"));
+    let racers = ["a", "b", "c", "d"].map(|name| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_imsplane"));
+        Process::start(command.args(["subscriber", "add", &file, name, "--msisdn", "+15550100"]))
+    });
+    let mut losers = 0;
+    for mut racer in racers {
+        if !racer.wait().success() {
+            assert!(racer.output().contains("the number 15550100 belongs to"));
+            losers += 1;
+        }
+    }
+    assert_eq!((losers, subscriber(&store, "list").lines().count()), (3, 2));
 }
 
 #[test]

@@ -52,10 +52,11 @@ fn run(
         Command::Show { who, xml } => {
             let (handle, privates) = find(&mut store, &who.name, realm)?;
             let subscription = &store[handle];
-            return Ok(match xml {
-                true => report::profiles(subscription, &privates[0], out)?,
-                false => report::show(subscription, out)?,
-            });
+            let written = match xml {
+                true => report::profiles(subscription, &privates[0], out),
+                false => report::show(subscription, out),
+            };
+            return written.map_err(Error::Output);
         }
         Command::List { registered, .. } => return report::list(&mut store, registered, out),
         Command::Export { xml: Some(directory), .. } => return export_xml(&mut store, &directory),

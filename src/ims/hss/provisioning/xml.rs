@@ -5,10 +5,18 @@ use std::io::Read;
 use encoding_rs_io::DecodeReaderBytes;
 use roxmltree::{Document, Node, ParsingOptions};
 
+/// UTF-8, UTF-16 with a byte-order mark, or Latin-1 if it says so.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let mut text = String::new();
-    DecodeReaderBytes::new(bytes).read_to_string(&mut text).map_err(|_| "save it as UTF-8")?;
-    Ok(text.trim_start_matches('\u{FEFF}').trim_end_matches(['\0', '\u{1A}']).to_owned())
+    if DecodeReaderBytes::new(bytes).read_to_string(&mut text).is_err() {
+        text = bytes.iter().copied().map(char::from).collect();
+        let declaration = text.split('>').next().unwrap_or_default();
+        if !declaration.to_ascii_uppercase().contains("ISO-8859-1") {
+            return Err("this is not UTF-8: save it so".into());
+        }
+    }
+    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\0', '\u{1A}']);
+    Ok(Some(text.trim_start()).filter(|it| it.starts_with("<?xml")).unwrap_or(text).to_owned())
 }
 
 pub fn parse(text: &str) -> Result<Document<'_>, String> {
@@ -39,15 +47,12 @@ pub fn extensions<'a, 'i>(
     all.filter(move |it| it.tag_name().name() == name)
 }
 
-pub fn text(node: Node<'_, '_>) -> std::borrow::Cow<'static, str> {
+/// Without comments, and without the space around it.
+pub fn text(node: Node<'_, '_>) -> String {
     let pieces = node.children().filter(Node::is_text).filter_map(|it| it.text());
-    String::from_iter(pieces).trim().to_owned().into()
+    String::from_iter(pieces).trim().to_owned()
 }
 
-pub fn boolean(node: Node<'_, '_>) -> Result<bool, String> {
-    Ok(matches!(&*text(node), "1" | "true"))
-}
-
-pub fn number(node: Node<'_, '_>) -> Result<u32, String> {
-    text(node).parse().map_err(|_| "expected a whole number".into())
+pub fn number(node: Node<'_, '_>) -> Option<u32> {
+    text(node).parse().ok()
 }
