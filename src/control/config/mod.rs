@@ -7,6 +7,7 @@ pub mod dns;
 mod findings;
 pub mod hss;
 mod pool;
+mod private_codes;
 mod sctp;
 pub mod sip;
 mod text;
@@ -18,6 +19,7 @@ use std::path::{Path, PathBuf};
 
 pub use dataplane::{Dataplane, Io, Poll};
 pub use findings::Findings;
+pub use private_codes::PrivateCodes;
 use serde::Deserialize;
 pub use values::{ByteSize, Endpoint, Interval, Located, Multihomed, Name, Network, Transport};
 
@@ -43,6 +45,8 @@ pub struct Config {
     pub tls: Option<tls::Tls>,
     #[serde(default)]
     pub sctp: sctp::Sctp,
+    #[serde(default)]
+    pub private_codes: PrivateCodes,
     pub admin: Option<Admin>,
     /// Where the file is. Relative paths in it start here.
     #[serde(skip)]
@@ -147,6 +151,7 @@ impl Config {
         self.diameter.iter().for_each(|diameter| diameter.check(&self.directory, findings));
         self.dns.check(findings);
         self.sctp.check(findings);
+        self.private_codes.check(findings);
         self.proxies().for_each(|sip| sip.check(findings));
         self.check_cscfs(findings);
     }

@@ -1,7 +1,14 @@
 //! The CSCFs and the HSS, as whole nodes on one simulated network.
 
+mod calls;
+mod corpus;
 mod crowd;
+mod edge;
 mod names;
 mod own_diameter;
 mod own_requests;
+mod phone;
+mod reg_event;
+mod registration;
 mod rig;
+mod services;
