@@ -81,6 +81,7 @@ pub mod experimental {
     pub const TOO_MUCH_DATA: u32 = 5008;
     pub const NOT_SUPPORTED_USER_DATA: u32 = 5009;
     pub const FEATURE_UNSUPPORTED: u32 = 5011;
+    pub const SERVING_NODE_FEATURE_UNSUPPORTED: u32 = 5012;
 }
 
 /// Values of Server-Assignment-Type (TS 29.229 6.3.15).
@@ -123,6 +124,13 @@ pub mod scheme {
 /// Bits of Cx's Feature-List 1 (TS 29.229 7.1.1).
 pub mod feature {
     pub const SHARED_IFC: u32 = 1;
+    pub const IMS_RESTORATION: u32 = 4;
+    pub const PCSCF_RESTORATION: u32 = 8;
+}
+
+/// Bits of SAR-Flags (TS 29.229 6.3.63).
+pub mod sar_flag {
+    pub const PCSCF_RESTORATION: u32 = 1;
 }
 
 /// Values of Cancellation-Type (TS 29.272 7.3.24).
@@ -243,6 +251,21 @@ pub mod avp {
     pub const ORIGINATING_REQUEST: Key = tgpp(633);
     pub const SIP_DIGEST_AUTHENTICATE: Key = tgpp(635);
     pub const UAR_FLAGS: Key = tgpp(637);
+    pub const SCSCF_RESTORATION_INFO: Key = tgpp(639);
+    pub const PATH: Key = tgpp(640);
+    pub const CONTACT: Key = tgpp(641);
+    pub const SUBSCRIPTION_INFO: Key = tgpp(642);
+    pub const CALL_ID_SIP_HEADER: Key = tgpp(643);
+    pub const FROM_SIP_HEADER: Key = tgpp(644);
+    pub const TO_SIP_HEADER: Key = tgpp(645);
+    pub const RECORD_ROUTE: Key = tgpp(646);
+    pub const RESTORATION_INFO: Key = tgpp(649);
+    pub const INITIAL_CSEQ_SEQUENCE_NUMBER: Key = tgpp(654);
+    pub const SAR_FLAGS: Key = tgpp(655);
+    pub const REGISTRATION_TIME_OUT: Key = tgpp(661);
+    pub const FAILED_PCSCF: Key = tgpp(664);
+    pub const PCSCF_FQDN: Key = tgpp(665);
+    pub const PCSCF_IP_ADDRESS: Key = tgpp(666);
     pub const USER_IDENTITY: Key = tgpp(700);
     pub const MSISDN: Key = tgpp(701);
     pub const SH_USER_DATA: Key = tgpp(702);
