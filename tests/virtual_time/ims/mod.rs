@@ -4,6 +4,7 @@ mod calls;
 mod corpus;
 mod crowd;
 mod edge;
+mod cx_chaos;
 mod names;
 mod own_diameter;
 mod own_requests;

@@ -208,6 +208,16 @@ fn a_redirect_to_a_host_that_is_no_peer_goes_through_the_agent_and_cannot_loop()
 }
 
 #[test]
+fn routes_and_limits_hold_for_a_cscfs_own_requests() {
+    let route = "[[diameter.route]]\ncommand = 'UAR'\npool = 'b.ims.test'";
+    let limited = format!("{}\nmax_in_flight = 4\n{route}", pool("b", &[("hss2", HSS2)]));
+    let mut world = lone("icscf", &[pool("a", &[("hss1", HSS1)]), limited], 2);
+    (0..10).for_each(|user| world.send(PCSCF, ICSCF, &register(user, 0)));
+    let (refused, sent) = (world.receive(PCSCF).len(), taken(&mut world));
+    assert!((1..=4).contains(&sent[1]) && sent[0] == 0 && refused + sent[1] == 10, "{sent:?}");
+}
+
+#[test]
 fn sloppy_answers_of_an_hss_are_understood() {
     let mut world = lone("icscf", &[pool("hss", &[("hss1", HSS1)])], 2);
     let mut expect = |user, scscf, spoil: fn(Msg) -> Msg| {
