@@ -10,7 +10,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use nix::unistd::{Uid, User};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, Uid, User};
 use tempfile::TempDir;
 
 use crate::needs;
@@ -162,13 +163,18 @@ impl Cluster {
         self.run("pg_ctl", "stop -D data -m immediate -t 120");
     }
 
-    /// The server's, and then those of the front ends' connections.
-    pub fn process_ids(&self) -> Vec<i32> {
-        let server = std::fs::read_to_string(self.directory.join("data/postmaster.pid")).unwrap();
-        let query = "SELECT pid FROM pg_stat_activity WHERE application_name = 'imsplane'";
-        let others = psql(&self.url("postgres")).args(["-c", query]).output().unwrap().stdout;
-        let all = server.lines().take(1).chain(str::from_utf8(&others).unwrap().lines());
-        all.map(|id| id.parse().unwrap()).collect()
+    /// Stops the server's processes where they are, for as long as `meanwhile` runs.
+    pub fn hang(&self, meanwhile: impl FnOnce()) {
+        let file = std::fs::read_to_string(self.directory.join("data/postmaster.pid")).unwrap();
+        let server = file.lines().next().unwrap();
+        let signal = |id: &str, signal| _ = kill(Pid::from_raw(id.parse().unwrap()), signal);
+        // First, so that it starts no more.
+        signal(server, Signal::SIGSTOP);
+        let children = Command::new("ps").args(["-o", "pid=", "--ppid", server]).output().unwrap();
+        let children = str::from_utf8(&children.stdout).unwrap().split_whitespace();
+        children.clone().for_each(|id| signal(id, Signal::SIGSTOP));
+        meanwhile();
+        children.chain([server]).for_each(|id| signal(id, Signal::SIGCONT));
     }
 
     pub fn store(&self) -> Store {

@@ -4,8 +4,7 @@ use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use super::store::{Cluster, PASSWORD};
 use super::*;
@@ -153,13 +152,8 @@ fn a_database_that_is_down_or_hangs_gives_3004_until_it_is_back() {
     cluster.start();
     expect(result::SUCCESS);
 
-    let server = cluster.process_ids();
-    for (signal, code) in [(Signal::SIGSTOP, result::TOO_BUSY), (Signal::SIGCONT, result::SUCCESS)]
-    {
-        // A connection may have been given up since.
-        server.iter().for_each(|&id| _ = kill(Pid::from_raw(id), signal));
-        expect(code);
-    }
+    cluster.hang(|| expect(result::TOO_BUSY));
+    expect(result::SUCCESS);
     cluster.crash();
     expect(result::TOO_BUSY);
     cluster.start();
