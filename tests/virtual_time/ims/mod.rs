@@ -3,8 +3,8 @@
 mod calls;
 mod corpus;
 mod crowd;
-mod edge;
 mod cx_chaos;
+mod edge;
 mod names;
 mod own_diameter;
 mod own_requests;
