@@ -7,7 +7,6 @@ pub mod export;
 pub mod import;
 pub mod profile;
 pub mod values;
-mod xml;
 
 use crate::store;
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use roxmltree::Node;
 
-use super::xml::{self, child, children, parse};
+use crate::ims::profile::xml::{self, child, children};
 use crate::ims::profile::{Compiler, MAX_IDENTITIES, Problem, SharedSets, UriReading};
 use crate::store::{Key, Public, Set};
 
@@ -27,7 +27,7 @@ pub type Identity = (String, bool);
 impl Profile {
     /// Refuses whatever an S-CSCF would skip.
     pub fn read(bytes: &[u8]) -> Result<Profile, String> {
-        let text = xml::decode(bytes)?;
+        let text = xml::decode(bytes).map_err(|error| error.to_string())?;
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let declaration = text.strip_prefix("<?xml").and_then(|rest| rest.split_once("?>"));
         let text = format!("<file>{}</file>", declaration.map_or(&*text, |it| it.1));
@@ -127,7 +127,7 @@ pub fn shared_sets(set: &Set) -> Vec<u32> {
     };
     let first = child(document.root_element(), "ServiceProfile").into_iter();
     let ids = first.flat_map(|it| xml::extensions(it, "SharedIFCSetID"));
-    ids.filter_map(xml::number).collect()
+    ids.filter_map(|id| xml::number(id).ok()).collect()
 }
 
 /// In each of its service profiles.
@@ -162,7 +162,7 @@ fn read_set(root: Node<'_, '_>) -> Result<(String, Set), String> {
     check(&(lines_above + &text[root.range()]))?;
     let private = xml::required(root, "PrivateID")?;
     let set = index(splice(root, vec![(private.range(), String::new())]))?;
-    Ok((xml::text(private), set))
+    Ok((xml::text(private).into_owned(), set))
 }
 
 fn check(text: &str) -> Result<(), String> {
@@ -182,12 +182,12 @@ fn index(text: String) -> Result<Set, String> {
     let root = document.root_element();
     for profile in children(root, "ServiceProfile") {
         let is_for_registered =
-            |it| child(it, "ProfilePartIndicator").is_some_and(|it| xml::number(it) == Some(0));
+            |it| child(it, "ProfilePartIndicator").is_some_and(|it| xml::number(it) == Ok(0));
         let has_unregistered_services = !children(profile, "InitialFilterCriteria")
             .all(is_for_registered)
             || xml::extensions(profile, "SharedIFCSetID").next().is_some();
         for identity in children(profile, "PublicIdentity") {
-            let uri = xml::text(xml::required(identity, "Identity")?);
+            let uri = xml::text(xml::required(identity, "Identity")?).into_owned();
             let barring = child(identity, "BarringIndication").map(xml::text);
             let is_barred = matches!(barring.as_deref(), Some("1" | "true"));
             Key::public(&uri).ok_or_else(|| format!("{uri:?} is neither a SIP nor a tel URI"))?;
@@ -199,6 +199,10 @@ fn index(text: String) -> Result<Set, String> {
     let first = first.ok_or(format!("a set must have 1 to {MAX_IDENTITIES} public identities"))?;
     let private_at = first.range().start;
     Ok(Set { publics, private_at, xml: text })
+}
+
+fn parse(text: &str) -> Result<roxmltree::Document<'_>, String> {
+    xml::parse(text).map_err(|error| error.to_string())
 }
 
 fn service_profile(services: &str) -> String {
