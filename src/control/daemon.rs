@@ -28,7 +28,7 @@ const ABANDON_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long peers get to answer our DPR.
 const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub fn run(config: Config) -> Result<(), OpenError> {
+pub fn run(mut config: Config) -> Result<(), OpenError> {
     // A program that embeds us may have a subscriber of its own.
     let plain = tracing_subscriber::fmt().with_ansi(false).with_target(false);
     let _ = plain.with_writer(std::io::stderr).try_init();
@@ -36,6 +36,7 @@ pub fn run(config: Config) -> Result<(), OpenError> {
     raise_open_files_limit();
 
     let (log, reader) = Log::new();
+    config.lasting_secret = super::secret::load(&config)?;
     let boot = boot(&config)?;
     let node = Arc::new(Node::new(config, boot, log));
     let hss = hss::Threads::start(&node)?;

@@ -24,6 +24,12 @@ impl Default for Latency {
 }
 
 impl Latency {
+    /// For what is rare enough to take a lock.
+    pub fn record(&self, span: Duration) {
+        let micros = span.as_micros().try_into().unwrap_or(u64::MAX);
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).saturating_record(micros);
+    }
+
     pub fn read(&self) -> Histogram<u64> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }

@@ -85,7 +85,13 @@ impl Collector for Metrics {
 
         for (protocol, metrics) in &protocols {
             encode_gauges(&mut out, protocol, &metrics.gauges)?;
-            encode_latency(&mut out, protocol, metrics.latency)?;
+            let help = "Time from a request's arrival to its final answer";
+            encode_latency(&mut out, &format!("{protocol}_answer"), help, metrics.latency)?;
+        }
+        for role in &roles {
+            for &(name, help, times) in &role.histograms {
+                encode_latency(&mut out, &format!("{}_{name}", role.role), help, times)?;
+            }
         }
         encode_hops(&mut out, &protocols)
     }
@@ -127,7 +133,12 @@ fn encode_gauges(
     })
 }
 
-fn encode_latency(out: &mut DescriptorEncoder, protocol: &str, latency: &Latency) -> fmt::Result {
+fn encode_latency(
+    out: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    latency: &Latency,
+) -> fmt::Result {
     let samples = latency.read();
     let mut below = 0;
     let mut bucket = |bound: f64, count: u64| (bound, count - std::mem::replace(&mut below, count));
@@ -137,8 +148,7 @@ fn encode_latency(out: &mut DescriptorEncoder, protocol: &str, latency: &Latency
         .collect();
     buckets.push(bucket(f64::MAX, samples.len()));
     let seconds = samples.mean() * samples.len() as f64 / 1e6;
-    let name = format!("{protocol}_answer_seconds");
-    let help = "Time from a request's arrival to its final answer";
+    let name = format!("{name}_seconds");
     let mut histogram = out.encode_descriptor(&name, help, None, MetricType::Histogram)?;
     histogram.encode_histogram::<NoLabelSet>(seconds, samples.len(), &buckets, None)
 }

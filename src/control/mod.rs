@@ -12,3 +12,4 @@ pub mod latency;
 pub mod log;
 pub mod metrics;
 pub mod node;
+pub mod secret;

@@ -8,6 +8,7 @@ use super::registry::Keys;
 use super::{icscf, pcscf, scscf};
 use crate::control::config::Config;
 use crate::control::config::sip::Service;
+use crate::control::latency::Latency;
 use crate::control::node::Boot;
 use crate::sip::Role;
 use crate::worker::Seat;
@@ -19,12 +20,13 @@ pub struct Cscfs {
     scscf: Option<Arc<scscf::Shared>>,
 }
 
-pub struct RoleMetrics {
+pub struct RoleMetrics<'a> {
     pub role: &'static str,
     /// Each worker's.
     pub counters: Vec<Vec<Reading>>,
     /// Name, help and value.
     pub gauges: Vec<(&'static str, &'static str, u64)>,
+    pub histograms: Vec<(&'static str, &'static str, &'a Latency)>,
 }
 
 impl Cscfs {
@@ -33,7 +35,10 @@ impl Cscfs {
         Cscfs {
             pcscf: config.pcscf.as_ref().map(|it| pcscf::Shared::new(it, &keys, workers).into()),
             icscf: config.icscf.as_ref().map(|it| icscf::Shared::new(it, workers).into()),
-            scscf: config.scscf.as_ref().map(|it| scscf::Shared::new(it, &keys, workers).into()),
+            scscf: config
+                .scscf
+                .as_ref()
+                .map(|it| scscf::Shared::new(it, config, &keys, boot).into()),
         }
     }
 
@@ -47,7 +52,7 @@ impl Cscfs {
         })
     }
 
-    pub fn metrics(&self) -> impl Iterator<Item = RoleMetrics> {
+    pub fn metrics(&self) -> impl Iterator<Item = RoleMetrics<'_>> {
         let pcscf = self.pcscf.as_ref().map(|it| it.metrics());
         let icscf = self.icscf.as_ref().map(|it| it.metrics());
         [pcscf, icscf, self.scscf.as_ref().map(|it| it.metrics())].into_iter().flatten()

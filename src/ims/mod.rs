@@ -12,6 +12,8 @@ mod pcscf;
 pub mod profile;
 mod registry;
 mod scscf;
+mod stopwatch;
+pub(crate) mod trigger;
 pub mod ue;
 
 pub(crate) use cscfs::Cscfs;

@@ -28,6 +28,7 @@ pub enum Of {
     Challenge,
     Serial,
     Gruu,
+    Restoration,
 }
 
 pub trait Record {
@@ -186,6 +187,17 @@ impl<T: Record> Writer<'_, T> {
 
     pub fn first_due(&self, now: Time) -> Option<Held<T>> {
         self.first().filter(|record| record.deadline() <= now)
+    }
+
+    pub fn len(&self) -> usize {
+        self.index.deadlines.len()
+    }
+
+    pub fn remove_due(&mut self, now: Time, at_most: usize) {
+        for _ in 0..at_most {
+            let Some(due) = self.first_due(now) else { return };
+            self.remove(&due);
+        }
     }
 
     pub fn group(&self, key: Key) -> Vec<Held<T>> {

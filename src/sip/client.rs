@@ -10,7 +10,7 @@ use super::flow::Flow;
 use super::ids::BranchId;
 use super::route::Rewrite;
 use super::settings::Hop;
-use super::transaction::{Attempt, Branch, Cancel, Freedom, Progress, Server, Stage};
+use super::transaction::{Attempt, Branch, Cancel, Freedom, Progress, Server, Stage, Transactions};
 use super::{Proxy, T1, T2, TIMER_C, TRANSACTION_TIMEOUT, Turn};
 use crate::nexthop::Member;
 use crate::table::{NIL, Stashed};
@@ -52,7 +52,13 @@ impl Proxy {
     ) -> Result<(), Status> {
         let kept = self.keep_edits(edits)?;
         match self.launch(turn, slot, request, target, attempt, Some(edits)) {
-            Ok(index) => self.transactions.branches[index].edits = Some(kept),
+            Ok(index) => {
+                let Transactions { branches, servers, .. } = &mut self.transactions;
+                branches[index].edits = Some(kept);
+                if servers[slot].oversight.keeps_vigil && branches[index].hop.is_none() {
+                    self.vigil.watch(turn.now, index, branches.generation(index));
+                }
+            }
             Err(status) => {
                 self.transactions.stash.free(kept);
                 return Err(status);
@@ -257,15 +263,18 @@ impl Proxy {
             return;
         }
         match self.role {
-            Some(_) if response.code > 100 => self.advance_under_role(turn, index, response),
-            _ => self.advance(turn, index, response),
+            Some(_) => self.advance_under_role(turn, index, response),
+            None => self.advance(turn, index, response),
         }
     }
 
     #[inline(never)]
     fn advance_under_role(&mut self, turn: &mut Turn<'_>, index: u32, response: &Response<'_>) {
-        let slot = self.transactions.branches[index].server;
-        self.show_response(slot, response, |proxy, edited| proxy.advance(turn, index, edited));
+        self.vigil.heard(turn.now, self.transactions.branches[index].to.remote);
+        if response.code == 100 {
+            return self.progressed(turn, index, response, false);
+        }
+        self.show_response(index, response, |proxy, edited| proxy.advance(turn, index, edited));
     }
 
     #[inline(always)]

@@ -6,7 +6,7 @@ use super::best::Best;
 use super::client::Target;
 use super::edit::Edit;
 use super::flow::Flow;
-use super::role::{Arrival, Ticket};
+use super::role::{Arrival, Asker, Ticket};
 use super::route::Rewrite;
 use super::transaction::{Attempt, Freedom, Server};
 use super::{Proxy, Turn, compose};
@@ -75,6 +75,22 @@ impl Core<'_, '_> {
         self.proxy.transactions.server_timers.set(ticket.slot, self.turn.now + after);
     }
 
+    /// Keeps a transaction that has no branch waiting, until its alarm.
+    pub fn sleep(&mut self, ticket: Ticket, span: Duration) {
+        self.server(ticket).oversight.is_held = true;
+        self.set_alarm(ticket, span);
+    }
+
+    /// Since its request came.
+    pub fn age(&self, ticket: Ticket) -> Duration {
+        self.turn.now - self.proxy.transactions.servers[ticket.slot].arrived
+    }
+
+    /// For branches to a CSCF, which answers probes: its death is then noticed in `answer_timeout`.
+    pub fn keep_vigil(&mut self, ticket: Ticket) {
+        self.server(ticket).oversight.keeps_vigil = true;
+    }
+
     /// Whether the latest branch has had a provisional response.
     pub fn has_progressed(&self, ticket: Ticket) -> bool {
         self.proxy.has_progressed(ticket.slot)
@@ -132,7 +148,7 @@ impl Core<'_, '_> {
         &mut self,
         method: &str,
         uri: &[u8],
-        hop: &[u8],
+        next: Next<'_>,
         rest: &[u8],
     ) -> Option<Ticket> {
         let mut bytes = self.proxy.take_buffer();
@@ -140,12 +156,12 @@ impl Core<'_, '_> {
         self.proxy.originated += 1;
         write::decimal(&mut bytes, self.proxy.originated << 8 | u64::from(self.proxy.worker));
         write::all(&mut bytes, [b"\r\n", rest]);
-        let ticket = self.start_own(&bytes, hop);
+        let ticket = self.start_own(&bytes, next);
         self.proxy.spare_buffers.push(bytes);
         ticket
     }
 
-    fn start_own(&mut self, bytes: &[u8], hop: &[u8]) -> Option<Ticket> {
+    fn start_own(&mut self, bytes: &[u8], next: Next<'_>) -> Option<Ticket> {
         let message = Message::from_datagram(bytes)?;
         let request = Request::check(&message).ok().filter(|it| it.method != Method::Invite)?;
         let call = stable_hash(request.call_id);
@@ -158,7 +174,7 @@ impl Core<'_, '_> {
         let slot = self.proxy.transactions.insert(server, bytes)?;
         let mut edit = self.edit();
         edit.cut(message.first(Name::Via)?.span());
-        self.start(slot, &request, Next::Uri(hop), edit);
+        self.start(slot, &request, next, edit);
         let ticket = self.proxy.ticket(slot);
         self.proxy.unsettled.push(ticket);
         Some(ticket)
@@ -171,10 +187,15 @@ impl Core<'_, '_> {
 
     /// Starts a Cx request. The transaction waits, and the role is resumed with the answer.
     pub fn ask(&mut self, ticket: Ticket, command: u32, hss: Option<&str>) -> Builder<'_> {
-        let cookie = self.proxy.waiting_for_cx.insert(ticket);
-        match cookie {
-            Some(_) => self.server(ticket).oversight.is_held = true,
-            None => self.proxy.offer_own(ticket.slot, Status::UNAVAILABLE),
+        self.ask_for(Asker { ticket: Some(ticket), tag: None }, command, hss)
+    }
+
+    pub fn ask_for(&mut self, asker: Asker, command: u32, hss: Option<&str>) -> Builder<'_> {
+        let cookie = self.proxy.waiting_for_cx.insert(asker);
+        match (asker.ticket, cookie) {
+            (Some(ticket), Some(_)) => self.server(ticket).oversight.is_held = true,
+            (Some(ticket), None) => self.proxy.offer_own(ticket.slot, Status::UNAVAILABLE),
+            (None, _) => {}
         }
         self.request(cookie.unwrap_or(UNAWAITED), command, hss)
     }

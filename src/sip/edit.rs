@@ -8,7 +8,7 @@ use crate::wire::sip::{Field, Fields, Message, Name};
 /// A span of the message, as two 16-bit offsets.
 type Cut = [u8; 4];
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Edit {
     /// The new Request-URI, unless it is empty.
     pub uri: Vec<u8>,

@@ -41,15 +41,19 @@ impl Proxy {
     }
 
     fn probe(&mut self, turn: &mut Turn<'_>, hop: Hop) {
-        let (settings, to) = (&self.settings, self.settings.instance(hop));
+        let probed = Probed { pool: hop.pool, member: hop.member.index() as u8 };
+        self.send_probe(turn, &self.settings.instance(hop), probed);
+    }
+
+    pub(super) fn send_probe(&mut self, turn: &mut Turn<'_>, to: &Flow, probed: Probed) {
         self.probes_sent = self.probes_sent.wrapping_add(1);
         self.status.counters.probes_sent.bump();
-        let probed = Probed { pool: hop.pool, member: hop.member.index() as u8 };
-        let id = self.ids.probe(self.worker, probed, self.probes_sent);
+        let (settings, id) =
+            (&self.settings, self.ids.probe(self.worker, probed, self.probes_sent));
         // A probe that cannot be sent is one that goes unanswered.
         let _ = self
             .transport
-            .send(settings, turn.out, &to, |out| compose::probe(out, settings, &to, id));
+            .send(settings, turn.out, to, |out| compose::probe(out, settings, to, id));
     }
 
     /// Any response shows life, but 503 is how a server that is draining asks for no new calls.

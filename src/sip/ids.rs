@@ -7,6 +7,8 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::flow::{Flow, Packed};
+use crate::control::config::Config;
+use crate::control::config::sip::Sip;
 use crate::wire::sip::{MAGIC_COOKIE, Message, Method, Name, Request};
 
 /// Names a server transaction. An INVITE shares it with its CANCEL and with the ACK of a rejection.
@@ -45,6 +47,8 @@ const PROBE_MARK: usize = 6;
 #[derive(Clone)]
 pub struct Ids {
     hasher: SipHasher13,
+    /// Signs tokens.
+    signer: SipHasher13,
     probe_mark: [u8; PROBE_MARK],
 }
 
@@ -116,9 +120,24 @@ impl BranchId {
 
 impl Ids {
     pub fn new(secret: &[u8; 16]) -> Ids {
-        let mut ids = Ids { hasher: SipHasher13::new_with_key(secret), probe_mark: [0; _] };
-        ids.probe_mark = front(ids.hash(Purpose::Probe, 0, []));
-        ids
+        let hasher = SipHasher13::new_with_key(secret);
+        Ids { hasher, signer: hasher, probe_mark: front(hash(hasher, Purpose::Probe, 0, [])) }
+    }
+
+    /// A CSCF's tokens outlive a restart, unless the listeners or workers that they name have changed.
+    pub fn lasting(self, node: &Config, proxy: &Sip) -> Ids {
+        let Some(secret) = node.lasting_secret.filter(|_| proxy.service.is_cscf()) else {
+            return self;
+        };
+        let listeners = String::from_iter(proxy.listen.iter().map(|at| format!("{} ", **at)));
+        let workers = node.dataplane.workers() as u64;
+        let key = hash(
+            SipHasher13::new_with_key(&secret.0),
+            Purpose::Token,
+            workers,
+            [listeners.as_bytes()],
+        );
+        Ids { signer: SipHasher13::new_with_key(&key), ..self }
     }
 
     /// RFC 3261 17.2.3. The hash of the Call-ID and the CSeq are there for senders that reuse a branch.
@@ -130,7 +149,7 @@ impl Ids {
             _ => request.method_name,
         };
         let numbers = u64::from(*cseq) << 16 | u64::from(via.sent_by.port_or_default());
-        let hash = match via.branch.strip_prefix(MAGIC_COOKIE) {
+        let digest = match via.branch.strip_prefix(MAGIC_COOKIE) {
             // The quick digest needs no key. To collide with another's, a peer must know that
             // branch and Call-ID, and could as well send the same ones.
             Some(unique @ [_, ..]) => {
@@ -141,17 +160,17 @@ impl Ids {
             _ => {
                 let (uri, caller_tag) = (request.uri.text, request.caller_tag());
                 let fields = [via.text, uri, caller_tag, request.call_id, method];
-                self.hash(Purpose::Transaction, numbers, fields)
+                hash(self.hasher, Purpose::Transaction, numbers, fields)
             }
         };
-        Key(front(hash))
+        Key(front(digest))
     }
 
     /// For a request too broken to have a key of its own.
     pub fn key_of_malformed(&self, message: &Message<'_>) -> Key {
         let fields =
             [Name::Via, Name::CallId].map(|it| message.first_value(it).unwrap_or_default());
-        Key(front(self.hash(Purpose::Transaction, 0, fields)))
+        Key(front(hash(self.hasher, Purpose::Transaction, 0, fields)))
     }
 
     pub fn probe(&self, owner: u8, to: Probed, serial: u32) -> BranchId {
@@ -173,7 +192,7 @@ impl Ids {
         let route = request.message.first_value(Name::Route).unwrap_or_default();
         let fields = [request.uri.text, route, request.call_id];
         let mut mark = [0; 16];
-        to_hex(&self.hash(Purpose::Loop, request.cseq.into(), fields)[..8], &mut mark);
+        to_hex(&hash(self.hasher, Purpose::Loop, request.cseq.into(), fields)[..8], &mut mark);
         mark
     }
 
@@ -204,19 +223,22 @@ impl Ids {
     }
 
     fn sign(&self, flows: &[u8], call_id: &[u8], caller_tag: &[u8]) -> [u8; SIGNATURE] {
-        front(self.hash(Purpose::Token, 0, [flows, call_id, caller_tag]))
+        front(hash(self.signer, Purpose::Token, 0, [flows, call_id, caller_tag]))
     }
+}
 
-    /// `numbers` has 56 bits. The lengths of all but the last field keep the fields apart.
-    #[inline(always)]
-    fn hash<const N: usize>(&self, purpose: Purpose, numbers: u64, fields: [&[u8]; N]) -> [u8; 16] {
-        let mut hasher = self.hasher;
-        hasher.write_u64(numbers << 8 | purpose as u64);
-        hasher
-            .write_u64(fields.iter().rev().skip(1).fold(0, |all, it| all << 16 | it.len() as u64));
-        fields.iter().for_each(|field| hasher.write(field));
-        hasher.finish128().as_bytes()
-    }
+/// `numbers` has 56 bits. The lengths of all but the last field keep the fields apart.
+#[inline(always)]
+fn hash<const N: usize>(
+    mut hasher: SipHasher13,
+    purpose: Purpose,
+    numbers: u64,
+    fields: [&[u8]; N],
+) -> [u8; 16] {
+    hasher.write_u64(numbers << 8 | purpose as u64);
+    hasher.write_u64(fields.iter().rev().skip(1).fold(0, |all, it| all << 16 | it.len() as u64));
+    fields.iter().for_each(|field| hasher.write(field));
+    hasher.finish128().as_bytes()
 }
 
 #[inline(always)]

@@ -7,7 +7,7 @@ use super::flow::Flow;
 use super::ids::BranchId;
 use super::steering::owner_of;
 use super::transport::{Connection, Errand};
-use super::{Proxy, Turn, stun};
+use super::{Proxy, Turn, stun, vigil};
 use crate::nexthop::stable_hash;
 use crate::wire::sip::{
     Flaw, Frame, Framer, Message, Method, Name, Request, StartLine, Status, Via,
@@ -201,6 +201,7 @@ impl Proxy {
                 let is_untrusted = message.has(Name::Asserted) && !self.settings.trusts(source);
                 let response = Response { message, code, other_vias, is_untrusted, edits: None };
                 match self.ids.probed(id) {
+                    Some(vigil::UNPOOLED) => self.vigil.heard(turn.now, source.remote),
                     Some(instance) => self.probe_answered(turn.now, instance, code),
                     None => self.handle_response(turn, id, method, &response),
                 }

@@ -29,6 +29,7 @@ mod steering;
 mod stun;
 mod transaction;
 mod transport;
+mod vigil;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -40,9 +41,10 @@ use counters::Status as WorkerStatus;
 pub use edit::Edit;
 pub use flow::Flow;
 use ids::Ids;
+pub use ids::is_own_tag;
 use imsplane_hw::clock::Time;
 pub use proxies::{Proxies, Shared};
-pub use role::{Arrival, Event, Failure, Notes, Passing, Role, Ticket};
+pub use role::{Arrival, Asker, Event, Failure, Notes, Passing, Role, Ticket};
 use settings::Settings;
 use transaction::Transactions;
 use transport::Transport;
@@ -81,7 +83,7 @@ impl Common {
         let config = node.proxies().nth(place.into()).expect("the node has it");
         Common {
             settings: Settings::new(node, config, place),
-            ids: Ids::new(&boot.secret.map(|byte| byte ^ place)),
+            ids: Ids::new(&boot.secret.map(|byte| byte ^ place)).lasting(node, config),
             pools: config.pool_specs().map(|spec| Arc::new(Liveness::new(spec))).collect(),
             workers: (0..node.dataplane.workers()).map(|_| Arc::default()).collect(),
             latency: latency.clone(),
@@ -114,7 +116,8 @@ struct Proxy {
     role: Option<Box<dyn Role>>,
     tidy_at: Time,
     /// By the cookie of a Cx request.
-    waiting_for_cx: Slab<Ticket>,
+    waiting_for_cx: Slab<Asker>,
+    vigil: vigil::Vigil,
     /// How many requests the role has made, and those of its present call.
     originated: u64,
     unsettled: Vec<Ticket>,
@@ -155,6 +158,7 @@ impl Proxy {
             log: seat.log.clone(),
             tidy_at: if role.is_some() { Time::ZERO } else { Time::NEVER },
             waiting_for_cx: Slab::new(if role.is_some() { settings.max_transactions } else { 0 }),
+            vigil: vigil::Vigil::new(settings.answer_timeout, seat.pulse.clone()),
             originated: 0,
             unsettled: Vec::new(),
             spare_edit: Edit::default(),
@@ -202,6 +206,9 @@ impl Proxy {
                 false => self.repeat_rejection(turn, slot),
             }
         }
+        if now >= self.vigil.poll_deadline() {
+            self.keep_vigil(turn);
+        }
         if now >= self.tidy_at {
             self.tidy_role(turn);
         }
@@ -212,6 +219,7 @@ impl Proxy {
 
     fn poll_deadline(&self) -> Time {
         let own = self.transactions.poll_deadline().min(self.sweep_at).min(self.tidy_at);
+        let own = own.min(self.vigil.poll_deadline());
         self.pools.iter().map(Pool::poll_deadline).fold(own, Time::min)
     }
 }

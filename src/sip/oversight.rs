@@ -12,9 +12,9 @@ use super::edit::Edit;
 use super::flow::Flow;
 use super::ids::Key;
 use super::locate::Place;
-use super::role::{Arrival, Event, Failure, Passing, Role, Ticket};
+use super::role::{Arrival, Asker, Event, Failure, Passing, Role, Ticket};
 use super::route::{Onward, Remainder, Rewrite, Router};
-use super::transaction::{Attempt, Freedom, Server, Stage};
+use super::transaction::{Attempt, Branch, Freedom, Progress, Server, Stage};
 use super::{Proxy, Turn};
 use crate::wire::diameter;
 use crate::wire::sip::{Method, Request, Status};
@@ -29,8 +29,9 @@ pub struct Oversight {
     pub is_steered: bool,
     /// The role made the request, so there is no caller.
     pub is_own: bool,
-    /// It waits for a Cx answer.
+    /// It waits for a Cx answer, or for its alarm.
     pub is_held: bool,
+    pub keeps_vigil: bool,
     pub wants_failure: bool,
     pub has_alarm: bool,
     /// The role has returned once without answering.
@@ -134,17 +135,21 @@ impl Proxy {
     /// Has the role edit a response, and then does `work` with it.
     pub(super) fn show_response(
         &mut self,
-        slot: u32,
+        branch: u32,
         response: &Response<'_>,
         work: impl FnOnce(&mut Proxy, &Response<'_>),
     ) {
+        let Branch { server: slot, has_progressed, .. } = self.transactions.branches[branch];
         let (mut edit, ticket) = (self.take_edit(), self.ticket(slot));
         let (Response { message, code, .. }, server) =
             (*response, &self.transactions.servers[slot]);
         match &mut self.role {
             Some(role) if server.oversight.is_steered => {
                 let is_news = server.stage == Stage::Proceeding;
-                role.handle_response(&Passing { ticket, message, code, is_news }, &mut edit);
+                role.handle_response(
+                    &Passing { ticket, message, code, is_news, has_progressed },
+                    &mut edit,
+                );
             }
             Some(role) => role.screen(message, !server.rewrite.is_untrusted, &mut edit),
             None => {}
@@ -171,12 +176,29 @@ impl Proxy {
                 return false;
             }
             Some(_) if server.is_cancelled || !wants_failure => return false,
-            Some(Best::Own(status)) => Failure { code: status.code, is_own: true },
-            Some(Best::Received { code, .. }) => Failure { code: *code, is_own: false },
+            &Some(Best::Own(status)) => Failure {
+                code: status.code,
+                is_own: true,
+                is_unreachable: self.met_death(slot, status),
+            },
+            &Some(Best::Received { code, .. }) => {
+                Failure { code, is_own: false, is_unreachable: false }
+            }
         };
         self.clear_alarm(slot);
         self.resume(turn, slot, Event::Failed(failure));
         true
+    }
+
+    /// Only an INVITE is sure to be answered at once, so only its timeout tells.
+    fn met_death(&self, slot: u32, outcome: Status) -> bool {
+        let newest =
+            self.transactions.branches_of(slot).next().map(|it| &self.transactions.branches[it]);
+        newest.filter(|branch| branch.progress == Progress::Abandoned).is_some_and(|branch| {
+            let is_invite = self.transactions.servers[slot].is_invite;
+            outcome == Status::NEXT_HOP_FAILED
+                || outcome == Status::TIMEOUT && is_invite && !branch.has_progressed
+        })
     }
 
     pub(super) fn clear_alarm(&mut self, slot: u32) {
@@ -187,7 +209,7 @@ impl Proxy {
 
     pub(super) fn alarm_fired(&mut self, turn: &mut Turn<'_>, slot: u32) {
         let server = &mut self.transactions.servers[slot];
-        server.oversight.has_alarm = false;
+        (server.oversight.has_alarm, server.oversight.is_held) = (false, false);
         if !server.is_cancelled {
             self.resume(turn, slot, Event::Alarm);
         } else if !self.has_progressed(slot) {
@@ -219,14 +241,18 @@ impl Proxy {
         if self.waiting_for_cx.get(cookie).is_none() {
             return;
         }
-        let ticket = self.waiting_for_cx.remove(cookie);
-        if self.is_open(ticket) {
+        let Asker { ticket, tag } = self.waiting_for_cx.remove(cookie);
+        if let Some(tag) = tag {
+            self.call_role(turn, |role, core| role.handle_cx_answer(core, tag, answer));
+        }
+        if let Some(ticket) = ticket.filter(|&ticket| self.is_open(ticket)) {
             self.transactions.servers[ticket.slot].oversight.is_held = false;
             self.resume(turn, ticket.slot, Event::Answer(answer));
         }
     }
 
     fn resume(&mut self, turn: &mut Turn<'_>, slot: u32, event: Event<'_>) {
+        self.transactions.servers[slot].oversight.keeps_vigil = false;
         self.with_request(slot, |proxy, request| {
             let rewrite = proxy.transactions.servers[slot].rewrite;
             let router = Router { settings: &proxy.settings, ids: &proxy.ids };

@@ -24,6 +24,10 @@ pub trait Role {
     /// from a trusted hop, or answers an untrusted one.
     fn screen(&self, _: &Message<'_>, _is_inbound: bool, _: &mut Edit) {}
 
+    /// The answer to a request that had a tag. It comes first, even if no transaction waits by now.
+    fn handle_cx_answer(&mut self, _: &mut Core<'_, '_>, _tag: [u8; 16], _: diameter::Message<'_>) {
+    }
+
     fn handle_cx_request(&mut self, core: &mut Core<'_, '_>, request: diameter::Message<'_>) {
         core.cx().answer(request).result(result::COMMAND_UNSUPPORTED).finish();
     }
@@ -42,6 +46,14 @@ pub trait Role {
 pub struct Ticket {
     pub(super) slot: u32,
     pub(super) generation: u32,
+}
+
+/// Who is to hear the answer to a Cx request.
+#[derive(Clone, Copy, Debug)]
+pub struct Asker {
+    /// It waits, and is resumed.
+    pub ticket: Option<Ticket>,
+    pub tag: Option<[u8; 16]>,
 }
 
 /// A request as it came, whatever has been done with it since.
@@ -70,6 +82,8 @@ pub struct Failure {
     pub code: u16,
     /// That is our own: the next hop gave none, or 503.
     pub is_own: bool,
+    /// The latest branch's next hop is dead, and not merely busy or slow.
+    pub is_unreachable: bool,
 }
 
 impl Failure {
@@ -85,6 +99,8 @@ pub struct Passing<'a> {
     pub code: u16,
     /// No final response has gone before it.
     pub is_news: bool,
+    /// A provisional one has, on its branch.
+    pub has_progressed: bool,
 }
 
 /// What a role remembers of each transaction. A note stays until its slot is used again.

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use regex::bytes::Regex;
 
@@ -24,6 +25,7 @@ pub struct Settings {
     pub place: u8,
     pub first_socket: usize,
     pub faces_phones: bool,
+    pub answer_timeout: Duration,
     pub listeners: Vec<Listener>,
     pub rules: Vec<Rule>,
     pub record_route: bool,
@@ -153,6 +155,7 @@ impl Settings {
             service: config.service,
             place,
             first_socket: sockets.iter().filter(|(_, it)| it.place < place).count(),
+            answer_timeout: config.answer_timeout,
             faces_phones: config.service == Service::Pcscf,
             siblings: sockets.into_iter().filter(|it| is_sibling(it.0)).map(|it| it.1).collect(),
             hairpins: config.service.is_cscf() && *node.dataplane.io != Io::Kernel,

@@ -27,6 +27,7 @@ pub struct Dataplane {
     pub eal: Option<Located<Vec<String>>>,
     pub max_connections: Located<usize>,
     pub drain_timeout: Interval,
+    pub secret_file: Option<std::path::PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -96,6 +97,7 @@ impl Default for Dataplane {
             eal: None,
             max_connections: 65_536.into(),
             drain_timeout: Interval::secs(5),
+            secret_file: None,
         }
     }
 }

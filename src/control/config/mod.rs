@@ -23,6 +23,7 @@ pub use private_codes::PrivateCodes;
 use serde::Deserialize;
 pub use values::{ByteSize, Endpoint, Interval, Located, Multihomed, Name, Network, Transport};
 
+use super::secret::Secret;
 use crate::diameter::Party;
 use crate::worker::Protocol;
 
@@ -51,6 +52,9 @@ pub struct Config {
     /// Where the file is. Relative paths in it start here.
     #[serde(skip)]
     pub directory: PathBuf,
+    /// What `secret_file` holds, once the node starts.
+    #[serde(skip)]
+    pub lasting_secret: Option<Secret>,
 }
 
 #[derive(Clone, Debug, Deserialize)]

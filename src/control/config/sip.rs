@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use regex::bytes::{Regex, RegexBuilder};
 use serde::Deserialize;
@@ -44,6 +45,9 @@ pub struct Sip {
     pub rules: Vec<Located<Rule>>,
     #[serde(skip)]
     pub service: Service,
+    /// A CSCF's, for a next CSCF that is in no pool.
+    #[serde(skip)]
+    pub answer_timeout: Duration,
 }
 
 /// The table that a proxy comes from.
@@ -316,15 +320,19 @@ pub fn can_send(listener: Transport, hop: Transport) -> bool {
 }
 
 impl Pool {
-    /// One that only watches these hops, with the usual timers.
-    pub(super) fn watching(name: &str, hops: impl Iterator<Item = Located<Endpoint>>) -> Pool {
+    /// One that only watches these hops.
+    pub(super) fn watching(
+        name: &str,
+        hops: impl Iterator<Item = Located<Endpoint>>,
+        answer_timeout: &Interval,
+    ) -> Pool {
         let instance =
             |connect| Instance { connect, host: None, weight: default_weight(), priority: 0 };
         Pool {
             name: Name(name.into()).into(),
             select: Select::default(),
             instances: Vec::from_iter(hops.map(instance)).into(),
-            answer_timeout: None,
+            answer_timeout: Some((*answer_timeout).into()),
             probe_interval: None,
             probe_timeout: None,
             good_probes: None,

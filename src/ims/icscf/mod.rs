@@ -1,30 +1,32 @@
 //! The I-CSCF: it asks the HSS which S-CSCF has a user, or picks one (TS 24.229 5.3).
 
+mod query;
 mod selection;
 
 use std::sync::Arc;
 
-use selection::Wishes;
+use imsplane_hw::clock::Time;
+use selection::{Wishes, is_same_place};
 
 use super::cscfs::RoleMetrics;
 use super::cx::{self, Outcome};
-use super::headers::{
-    self, BAD_IDENTITY, HSS_UNAVAILABLE, INTERNAL, Registrant, UNTRUSTED, USER_UNKNOWN,
-};
-use super::identity::Canonical;
+use super::headers::{self, INTERNAL, UNTRUSTED, USER_UNKNOWN};
 use super::scscf::TEMPORARY_GRUU;
-use crate::control::config::cscf;
+use super::stopwatch;
+use crate::control::config::cscf::{self, Candidate};
+use crate::control::latency::Latency;
 use crate::control::log::Log;
-use crate::nexthop::{Members, stable_hash};
-use crate::sip::{Arrival, Core, Event, Failure, Next, Notes, Role};
-use crate::wire::diameter::{Message, authorization, avp, command, experimental, result};
-use crate::wire::sip::{Fields, Status};
-use crate::worker::Seat;
+use crate::nexthop::{Member, Members};
+use crate::sip::{Arrival, Core, Edit, Event, Failure, Next, Notes, Passing, Role};
+use crate::wire::diameter::{Message, avp};
+use crate::wire::sip::{Fields, Status, Uri};
+use crate::worker::{Pulse, Seat};
 
 /// TS 24.229 5.3.1.3.
 const NONE_IS_CAPABLE: Status = Status::new(600, "No S-CSCF Has The Capabilities");
 const NONE_IS_UP: Status = Status::new(480, "No S-CSCF Is Available");
-const ORIGINATING: u32 = 0;
+/// A parameter of the Request-URI, by which an S-CSCF knows that it takes over (TS 24.229 7.2A.15).
+pub const RESELECTION: &[u8] = b";scscf-reselection";
 
 imsplane_hw::counters! {
     pub struct Counters {
@@ -35,6 +37,8 @@ imsplane_hw::counters! {
             location_queries,
             /// S-CSCFs chosen by their capabilities
             selections,
+            /// Requests whose assigned S-CSCF was dead, and for which another was sought
+            reselections,
         }
         drops {
             /// A REGISTER, an originating request or a Route came from outside `trust`
@@ -51,23 +55,33 @@ imsplane_hw::counters! {
 
 pub struct Shared {
     config: cscf::Icscf,
+    reselection_times: Arc<Latency>,
     counters: Vec<Arc<Counters>>,
 }
 
 impl Shared {
     pub fn new(config: &cscf::Icscf, workers: usize) -> Shared {
-        Shared { config: config.clone(), counters: (0..workers).map(|_| Arc::default()).collect() }
+        Shared {
+            config: config.clone(),
+            reselection_times: Arc::default(),
+            counters: (0..workers).map(|_| Arc::default()).collect(),
+        }
     }
 
-    pub fn metrics(&self) -> RoleMetrics {
+    pub fn metrics(&self) -> RoleMetrics<'_> {
         let counters = self.counters.iter().map(|it| it.read()).collect();
-        RoleMetrics { role: "icscf", counters, gauges: Vec::new() }
+        let help =
+            "Time from a request whose S-CSCF was dead to the first response through another";
+        let histograms = vec![("reselection", help, &*self.reselection_times)];
+        RoleMetrics { role: "icscf", counters, gauges: Vec::new(), histograms }
     }
 }
 
 pub struct Icscf {
     config: cscf::Icscf,
     notes: Notes<Search>,
+    reselection_times: Arc<Latency>,
+    pulse: Pulse,
     counters: Arc<Counters>,
     log: Log,
 }
@@ -79,6 +93,11 @@ struct Search {
     user: u64,
     wishes: Wishes,
     tried: Members,
+    /// The one that the HSS named, while it has the request.
+    assigned: Option<Vec<u8>>,
+    /// When the request came, if that one has turned out to be dead.
+    replacing_since: Option<Time>,
+    has_rung: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +110,14 @@ enum Purpose {
 impl Icscf {
     pub fn new(shared: Arc<Shared>, seat: &Seat) -> Icscf {
         let (config, counters) = (shared.config.clone(), shared.counters[seat.index].clone());
-        Icscf { config, notes: Notes::default(), counters, log: seat.log.clone() }
+        Icscf {
+            config,
+            reselection_times: shared.reselection_times.clone(),
+            pulse: seat.pulse.clone(),
+            notes: Notes::default(),
+            counters,
+            log: seat.log.clone(),
+        }
     }
 
     fn begin(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) -> Result<(), Status> {
@@ -107,84 +133,24 @@ impl Icscf {
             self.counters.untrusted.bump();
             return Err(UNTRUSTED);
         }
-        let user = match (purpose, arrival.next_route) {
-            (Purpose::Register, _) => self.ask_about_registration(core, arrival)?,
-            (Purpose::Originating, _) => {
-                let served = headers::originators(&Fields::of(request.message)).next();
-                self.ask_about_location(core, arrival, served.ok_or(BAD_IDENTITY)?, purpose)?
-            }
+        match (purpose, arrival.next_route) {
             (Purpose::Terminating, Some(route)) => {
                 let edit = core.edit();
                 core.forward(arrival, Next::Uri(route.text), edit);
-                return Ok(());
             }
             // Only the S-CSCF that made it knows whose it is.
             (Purpose::Terminating, None) if request.uri.user().starts_with(TEMPORARY_GRUU) => {
                 let issuer =
                     self.config.scscfs.iter().find(|it| it.name.uri().at == request.uri.at);
-                send_to(core, arrival, purpose, issuer.ok_or(USER_UNKNOWN)?.name.as_bytes());
-                return Ok(());
+                Search::new(purpose).send_to(
+                    core,
+                    arrival,
+                    issuer.ok_or(USER_UNKNOWN)?.name.as_bytes(),
+                );
             }
-            (Purpose::Terminating, None) => {
-                self.ask_about_location(core, arrival, request.uri.text, purpose)?
-            }
-        };
-        self.notes.set(
-            arrival.ticket,
-            Search { purpose, user, wishes: Wishes::default(), tried: Members::NONE },
-        );
+            _ => self.ask(core, arrival, Search::new(purpose))?,
+        }
         Ok(())
-    }
-
-    /// TS 29.228 6.1.1.
-    fn ask_about_registration(
-        &self,
-        core: &mut Core<'_, '_>,
-        arrival: &Arrival<'_>,
-    ) -> Result<u64, Status> {
-        let fields = &Fields::of(arrival.request.message);
-        let registrant = Registrant::of(arrival.request, fields)?;
-        let is_removed =
-            |contact| headers::expiry_of(contact, fields).is_some_and(|it| it.is_zero());
-        let is_leaving =
-            fields.value("Contact").is_some() && fields.values("Contact").all(is_removed);
-        let kind =
-            if is_leaving { authorization::DE_REGISTRATION } else { authorization::REGISTRATION };
-        let network = fields.values("P-Visited-Network-ID").next();
-        let unquoted = network
-            .map(|it| it.strip_prefix(b"\"").and_then(|it| it.strip_suffix(b"\"")).unwrap_or(it));
-        self.counters.registration_queries.bump();
-        core.ask(arrival.ticket, command::USER_AUTHORIZATION, self.hss())
-            .octets(avp::USER_NAME, &registrant.private)
-            .octets(avp::PUBLIC_IDENTITY, cx::public_identity(registrant.public))
-            .octets(
-                avp::VISITED_NETWORK_IDENTIFIER,
-                unquoted.unwrap_or(self.config.domains()[0].0.as_bytes()),
-            )
-            .u32(avp::USER_AUTHORIZATION_TYPE, kind)
-            .finish();
-        Ok(stable_hash(&registrant.private))
-    }
-
-    /// TS 29.228 6.1.4.
-    fn ask_about_location(
-        &self,
-        core: &mut Core<'_, '_>,
-        arrival: &Arrival<'_>,
-        identity: &[u8],
-        purpose: Purpose,
-    ) -> Result<u64, Status> {
-        let canonical = Canonical::of(identity).filter(|_| headers::is_identity(identity));
-        let user = stable_hash(canonical.ok_or(USER_UNKNOWN)?.as_bytes());
-        self.counters.location_queries.bump();
-        let query = core.ask(arrival.ticket, command::LOCATION_INFO, self.hss());
-        let query = if purpose == Purpose::Originating {
-            query.u32(avp::ORIGINATING_REQUEST, ORIGINATING)
-        } else {
-            query
-        };
-        query.octets(avp::PUBLIC_IDENTITY, cx::public_identity(identity)).finish();
-        Ok(user)
     }
 
     fn follow(
@@ -198,12 +164,45 @@ impl Icscf {
         if !outcome.is_success() {
             return Err(self.refusal(search.purpose, outcome));
         }
-        if let Some(name) = answer.find(avp::SERVER_NAME).and_then(|it| cx::server_uri(it.data())) {
-            send_to(core, arrival, search.purpose, &name);
+        let name = answer.find(avp::SERVER_NAME).and_then(|it| cx::server_uri(it.data()));
+        let Some(name) = name.filter(|_| search.replacing_since.is_none()) else {
+            search.wishes = Wishes::read(answer);
+            return self.select(core, arrival, search);
+        };
+        let is_up = core.may_be_up(&name);
+        if is_up || !self.config.restoration.enabled {
+            search.send_to(core, arrival, &name);
+        }
+        if !self.config.restoration.enabled {
             return Ok(());
         }
-        search.wishes = Wishes::read(answer);
-        self.select(core, arrival, search)
+        search.assigned = Some(name);
+        if !is_up {
+            return self.replace(core, arrival, search);
+        }
+        core.watch_for_failure(arrival.ticket);
+        self.notes.set(arrival.ticket, search);
+        Ok(())
+    }
+
+    /// The assigned S-CSCF is dead. The HSS lets another take its place only if it has been asked
+    /// for capabilities (TS 23.380 4.2.2, 4.3.3).
+    fn replace(
+        &mut self,
+        core: &mut Core<'_, '_>,
+        arrival: &Arrival<'_>,
+        mut search: Search,
+    ) -> Result<(), Status> {
+        let dead = search.assigned.take().unwrap_or_default();
+        let is_it = |it: &Candidate| {
+            Uri::parse(&dead).is_some_and(|dead| is_same_place(&dead, &it.name.uri()))
+        };
+        if let Some(position) = self.config.scscfs.iter().position(is_it) {
+            search.tried.set(Member::new(position), true);
+        }
+        self.counters.reselections.bump();
+        search.replacing_since = Some(stopwatch::ago(self.pulse.now(), core.age(arrival.ticket)));
+        self.ask(core, arrival, search)
     }
 
     fn select(
@@ -226,59 +225,58 @@ impl Icscf {
         };
         self.counters.selections.bump();
         core.watch_for_failure(arrival.ticket);
-        send_to(core, arrival, search.purpose, scscfs[chosen.index()].name.as_bytes());
+        search.send_to(core, arrival, scscfs[chosen.index()].name.as_bytes());
         search.tried.set(chosen, true);
         self.notes.set(arrival.ticket, search);
         Ok(())
     }
-
-    fn refusal(&self, purpose: Purpose, outcome: Outcome) -> Status {
-        use experimental::*;
-        let status = match (purpose, outcome) {
-            (Purpose::Register, Outcome::Experimental(USER_UNKNOWN)) => {
-                Status::new(403, "User Unknown")
-            }
-            (Purpose::Register, Outcome::Experimental(IDENTITIES_DONT_MATCH)) => {
-                Status::new(403, "Username Is Not This User's")
-            }
-            (Purpose::Register, Outcome::Experimental(ROAMING_NOT_ALLOWED)) => {
-                Status::new(403, "Roaming Not Allowed")
-            }
-            (Purpose::Register, Outcome::Experimental(IDENTITY_NOT_REGISTERED)) => {
-                Status::new(403, "Not Registered")
-            }
-            (_, Outcome::Base(result::AUTHORIZATION_REJECTED)) => Status::new(403, "Barred"),
-            (_, Outcome::Experimental(USER_UNKNOWN)) => headers::USER_UNKNOWN,
-            (_, Outcome::Experimental(IDENTITY_NOT_REGISTERED)) => return headers::NOT_REGISTERED,
-            _ => {
-                self.counters.hss_failed.bump();
-                outcome.report(&self.log, if purpose == Purpose::Register { "UAR" } else { "LIR" });
-                return HSS_UNAVAILABLE;
-            }
-        };
-        self.counters.user_refused.bump();
-        status
-    }
-
-    fn hss(&self) -> Option<&str> {
-        self.config.hss.as_ref().map(|name| &*name.0)
-    }
 }
 
-fn send_to(core: &mut Core<'_, '_>, arrival: &Arrival<'_>, purpose: Purpose, scscf: &[u8]) {
-    let mut edit = core.edit();
-    match purpose {
-        Purpose::Register => edit.uri.extend_from_slice(scscf),
-        Purpose::Originating => headers::push_route(&mut edit, scscf, ";orig"),
-        Purpose::Terminating => headers::push_route(&mut edit, scscf, ""),
+impl Search {
+    fn new(purpose: Purpose) -> Search {
+        let (wishes, tried) = (Wishes::default(), Members::NONE);
+        Search {
+            purpose,
+            user: 0,
+            wishes,
+            tried,
+            assigned: None,
+            replacing_since: None,
+            has_rung: false,
+        }
     }
-    if !arrival.is_trusted {
-        edit.remove_all(&Fields::of(arrival.request.message), &INTERNAL);
+
+    fn send_to(&self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>, scscf: &[u8]) {
+        let mut edit = core.edit();
+        match self.purpose {
+            Purpose::Register => edit.uri.extend_from_slice(scscf),
+            Purpose::Originating => headers::push_route(&mut edit, scscf, ";orig"),
+            Purpose::Terminating => headers::push_route(&mut edit, scscf, ""),
+        }
+        if self.replacing_since.is_some() {
+            if edit.uri.is_empty() {
+                edit.uri.extend_from_slice(arrival.request.uri.text);
+            }
+            edit.uri.extend_from_slice(RESELECTION);
+        }
+        if !arrival.is_trusted {
+            edit.remove_all(&Fields::of(arrival.request.message), &INTERNAL);
+        }
+        core.keep_vigil(arrival.ticket);
+        core.forward(arrival, Next::Uri(scscf), edit);
     }
-    core.forward(arrival, Next::Uri(scscf), edit);
 }
 
 impl Role for Icscf {
+    fn handle_response(&mut self, response: &Passing<'_>, _: &mut Edit) {
+        let Some(search) = self.notes.get_mut(response.ticket) else { return };
+        let is_served = response.code < 300 || response.code == 401;
+        if let Some(since) = search.replacing_since.filter(|_| is_served && !search.has_rung) {
+            self.reselection_times.record(self.pulse.now() - since);
+        }
+        search.has_rung |= is_served;
+    }
+
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
         self.begin(core, arrival).unwrap_or_else(|status| core.reply(arrival, status));
     }
@@ -287,10 +285,14 @@ impl Role for Icscf {
         let Some(search) = self.notes.take(arrival.ticket) else { return };
         let outcome = match event {
             Event::Answer(answer) => self.follow(core, arrival, search, answer),
-            // TS 24.229 5.3.1.3. A call that has rung is not made again.
-            Event::Failed(Failure { is_own: true, .. }) if !core.has_progressed(arrival.ticket) => {
-                self.select(core, arrival, search)
+            // A call that has rung is not made again.
+            Event::Failed(_) if search.has_rung => Ok(()),
+            Event::Failed(failure) if let Some(name) = &search.assigned => {
+                let is_dead = failure.is_unreachable || failure.is_own && !core.may_be_up(name);
+                if is_dead { self.replace(core, arrival, search) } else { Ok(()) }
             }
+            // TS 24.229 5.3.1.3.
+            Event::Failed(Failure { is_own: true, .. }) => self.select(core, arrival, search),
             Event::Failed(Failure { code: 300..400 | 480, .. })
                 if search.purpose == Purpose::Register =>
             {

@@ -44,7 +44,7 @@ impl Wishes {
             self.names
                 .iter()
                 .filter_map(|name| Uri::parse(name))
-                .any(|name| name.at == it.name.uri().at)
+                .any(|name| is_same_place(&name, &it.name.uri()))
         };
         let is_able =
             |it: &Candidate| self.mandatory.iter().all(|wish| it.capabilities.contains(wish));
@@ -63,4 +63,8 @@ impl Wishes {
         });
         usable.max_by_key(|(it, _)| merit(it)).map(|(_, member)| member)
     }
+}
+
+pub fn is_same_place(a: &Uri<'_>, b: &Uri<'_>) -> bool {
+    a.at.host.eq_ignore_ascii_case(b.at.host) && a.port_or_default() == b.port_or_default()
 }

@@ -15,6 +15,7 @@ use registration::{Origin, Registration};
 use super::cscfs::RoleMetrics;
 use super::headers::{self, INTERNAL, OwnName};
 use super::registry::{Held, Key, Keys, Of, Registry};
+use super::stopwatch::Stopwatch;
 use crate::control::config::cscf;
 use crate::control::log::Log;
 use crate::sip::{Arrival, Core, Edit, Event, Flow, Notes, Passing, Role};
@@ -38,6 +39,10 @@ imsplane_hw::counters! {
             terminating_requests,
             /// Keep-alives sent to phones behind NAT
             keep_alives_sent,
+            /// Phones told to register again because their S-CSCF is dead
+            restorations_for_scscf,
+            /// Phones told to register again because we do not have their registration
+            restorations_for_lost_data,
         }
         drops {
             /// A request came on a flow that has no registration
@@ -56,6 +61,7 @@ pub struct Shared {
     config: cscf::Pcscf,
     name: OwnName,
     registrations: Registry<Registration>,
+    restorations: Stopwatch,
     counters: Vec<Arc<Counters>>,
 }
 
@@ -65,15 +71,21 @@ impl Shared {
             config: config.clone(),
             name: OwnName(config.name()),
             registrations: Registry::new(keys.clone()),
+            restorations: Stopwatch::new(keys),
             counters: (0..workers).map(|_| Arc::default()).collect(),
         }
     }
 
-    pub fn metrics(&self) -> RoleMetrics {
+    pub fn metrics(&self) -> RoleMetrics<'_> {
         RoleMetrics {
             role: "pcscf",
             counters: self.counters.iter().map(|it| it.read()).collect(),
             gauges: vec![("registrations", "Registrations held", self.registrations.len() as u64)],
+            histograms: vec![(
+                "restoration",
+                "Time from the request of a phone that was told to register again, to its doing so here",
+                &self.restorations.times,
+            )],
         }
     }
 }
@@ -91,6 +103,7 @@ pub struct Pcscf {
 
 enum Note {
     Registering(Box<Registering>),
+    Originating(Held<Registration>),
     /// With the position of the identity that was called.
     Terminating(Held<Registration>, usize),
 }
@@ -169,19 +182,21 @@ impl Role for Pcscf {
         outcome.unwrap_or_else(|status| core.reply(arrival, status));
     }
 
-    fn resume(&mut self, _: &mut Core<'_, '_>, _: &Arrival<'_>, _: Event<'_>) {}
+    fn resume(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>, event: Event<'_>) {
+        if let (Some(Note::Originating(registration)), Event::Failed(failure)) =
+            (self.notes.take(arrival.ticket), event)
+        {
+            self.review_failure(core, arrival, &registration, failure);
+        }
+    }
 
     fn handle_response(&mut self, response: &Passing<'_>, edit: &mut Edit) {
         let fields = &Fields::of(response.message);
         match self.notes.get_mut(response.ticket) {
             Some(Note::Terminating(registration, called)) => {
                 remove_claims(fields, edit);
-                if response.code < 300 {
-                    edit.add(
-                        headers::ASSERTED_IDENTITY,
-                        [b"<", registration.identity(*called), b">"],
-                    );
-                }
+                // In a refusal too, by which an S-CSCF knows that it is not our own.
+                edit.add(headers::ASSERTED_IDENTITY, [b"<", registration.identity(*called), b">"]);
                 return;
             }
             Some(Note::Registering(_)) if response.is_news && response.code >= 200 => {

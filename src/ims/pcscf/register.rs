@@ -8,7 +8,7 @@ use super::registration::{Origin, Registration};
 use super::{Note, Pcscf, TERMINATING};
 use crate::ims::headers::{self, BAD_IDENTITY, TOO_LONG};
 use crate::ims::profile::MAX_IDENTITIES;
-use crate::ims::registry::{Key, Texts};
+use crate::ims::registry::{Key, Record, Texts};
 use crate::sip::{Arrival, Core, Edit, Flow, Next};
 use crate::wire::sip::{Field, Fields, Name, Status, fields, write};
 
@@ -20,6 +20,7 @@ const GRACE: Duration = Duration::from_secs(2);
 
 pub struct Registering {
     key: Key,
+    is_outbound: bool,
     origin: Origin,
     flow: Flow,
     /// The identity, and the Contacts as a list.
@@ -53,8 +54,7 @@ impl Pcscf {
         let mut edit = core.edit();
         self.admit(fields, &mut edit);
         let is_outbound = fields.values("Contact").any(|it| fields::param(it, "reg-id").is_some());
-        let params = if is_outbound { ";ob" } else { "" };
-        shared.name.write_route(&mut edit.lines, "Path", [TERMINATING, &key.text()], params);
+        edit.add("Path", [b"<", &self.path_uri(key, is_outbound), b">"]);
         edit.add("Require", [b"path"]);
         let network = shared.config.network.as_ref().unwrap_or(&shared.config.domains()[0]);
         edit.add("P-Visited-Network-ID", [network.0.as_bytes()]);
@@ -62,13 +62,21 @@ impl Pcscf {
         for field in fields.named("Authorization") {
             remove_params(field, &["integrity-protected"], &mut edit);
         }
-        let registering = Registering { key, origin, flow: arrival.caller, texts };
+        let registering = Registering { key, is_outbound, origin, flow: arrival.caller, texts };
         self.notes.set(arrival.ticket, Note::Registering(Box::new(registering)));
         // The port and the transport in the Request-URI are the phone's choice.
         let domain = [b"sip:", request.uri.at.host].concat();
         let hop = shared.config.icscf.as_ref().map_or(&domain[..], |uri| uri.as_bytes());
+        core.keep_vigil(arrival.ticket);
         core.forward(arrival, Next::Uri(hop), edit);
         Ok(())
+    }
+
+    pub(super) fn path_uri(&self, key: Key, is_outbound: bool) -> Vec<u8> {
+        let mut uri = Vec::with_capacity(96);
+        self.shared.name.write(&mut uri, [TERMINATING, &key.text()]);
+        uri.extend_from_slice(if is_outbound { b";lr;ob" } else { b";lr" });
+        uri
     }
 
     fn check_welcome(&self, domain: &[u8], key: Key) -> Result<(), Status> {
@@ -82,7 +90,8 @@ impl Pcscf {
 
     /// The 200 lists every contact of the user. The flow is registered for as long as its own is.
     pub(super) fn bind(&self, registering: &Registering, fields: &Fields<'_>) {
-        let (Registering { key, origin, flow, texts }, now) = (registering, self.now());
+        let (Registering { key, is_outbound, origin, flow, texts }, now) =
+            (registering, self.now());
         let ([public, asked_for], registrations) = (texts.all(), &self.shared.registrations);
         let mut writer = registrations.write();
         let old = registrations.get(*key);
@@ -103,6 +112,8 @@ impl Pcscf {
         let is_kept_alive = origin.needs_keep_alives() && !keep_alive.is_zero();
         let new = granted.and_then(|(contact, lifetime)| {
             Some(Registration {
+                key: *key,
+                is_outbound: *is_outbound,
                 origin: *origin,
                 flow: *flow,
                 expires: now + lifetime + GRACE,
@@ -113,7 +124,8 @@ impl Pcscf {
         match new {
             Some(new) => {
                 self.counters.registrations_accepted.bump();
-                writer.put(old.as_ref(), new);
+                let new = writer.put(old.as_ref(), new);
+                self.shared.restorations.stop(now, || new.keys(self.keys()));
             }
             None => old.iter().for_each(|old| _ = writer.remove(old)),
         }

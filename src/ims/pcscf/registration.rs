@@ -12,6 +12,9 @@ use crate::wire::sip::Via;
 
 #[derive(Clone, Debug)]
 pub struct Registration {
+    /// What its Path is made of.
+    pub key: Key,
+    pub is_outbound: bool,
     pub origin: Origin,
     pub flow: Flow,
     pub expires: Time,

@@ -4,7 +4,8 @@ use super::registration::{Origin, Registration};
 use super::{Note, Pcscf, remove_secrets};
 use crate::ims::headers::{self, ASSERTED_IDENTITY};
 use crate::ims::registry::{Held, Key};
-use crate::sip::{Arrival, Core, Next};
+use crate::ims::{stopwatch, trigger};
+use crate::sip::{Arrival, Core, Failure, Next};
 use crate::wire::sip::{Fields, Name, Status};
 
 const NOT_REGISTERED: Status = Status::new(403, "Register First");
@@ -21,7 +22,23 @@ impl Pcscf {
     ) -> Result<(), Status> {
         let Some((registration, position)) = self.identify(arrival, fields) else {
             self.counters.not_registered.bump();
-            return Err(NOT_REGISTERED);
+            // Only a phone that has been registered has a Service-Route to show.
+            let route = arrival
+                .next_route
+                .filter(|it| it.is_quotable() && self.shared.config.restoration.enabled);
+            let (route, origin) =
+                (route.ok_or(NOT_REGISTERED)?, Origin::of(&arrival.caller, &arrival.request.via));
+            self.counters.restorations_for_lost_data.bump();
+            let from = headers::uri_of(arrival.request, Name::From)
+                .and_then(|it| origin.key_of(self.keys(), it));
+            self.ask_to_register(
+                core,
+                arrival,
+                fields,
+                route.text,
+                from.unwrap_or(origin.key(self.keys())),
+            );
+            return Ok(());
         };
         let route = registration.service_route();
         let hop = headers::first_uri(route).ok_or(NO_SERVICE_ROUTE)?;
@@ -30,8 +47,49 @@ impl Pcscf {
         edit.add("Route", [route]);
         edit.add(ASSERTED_IDENTITY, [b"<", registration.identity(position), b">"]);
         self.counters.originating_requests.bump();
+        core.keep_vigil(arrival.ticket);
         core.forward(arrival, Next::Uri(hop), edit);
+        if self.shared.config.restoration.enabled {
+            core.watch_for_failure(arrival.ticket);
+            self.notes.set(arrival.ticket, Note::Originating(registration));
+        }
         Ok(())
+    }
+
+    /// A new registration is given a working S-CSCF (TS 23.380 4.4.3). One that is only busy must
+    /// not be sent more work.
+    pub(super) fn review_failure(
+        &self,
+        core: &mut Core<'_, '_>,
+        arrival: &Arrival<'_>,
+        registration: &Registration,
+        failure: Failure,
+    ) {
+        let scscf = headers::first_uri(registration.service_route()).unwrap_or_default();
+        if failure.is_unreachable || failure.is_own && !core.may_be_up(scscf) {
+            self.counters.restorations_for_scscf.bump();
+            let path = self.path_uri(registration.key, registration.is_outbound);
+            self.ask_to_register(
+                core,
+                arrival,
+                &Fields::of(arrival.request.message),
+                &path,
+                registration.key,
+            );
+        }
+    }
+
+    fn ask_to_register(
+        &self,
+        core: &mut Core<'_, '_>,
+        arrival: &Arrival<'_>,
+        fields: &Fields<'_>,
+        asserted: &[u8],
+        phone: Key,
+    ) {
+        self.shared.restorations.start(phone, stopwatch::ago(self.now(), core.age(arrival.ticket)));
+        let how = self.shared.config.restoration.trigger;
+        trigger::send(core, arrival, fields, (how, asserted), Some(Next::Flow(arrival.caller)));
     }
 
     /// The preferred identity if the flow has registered it, or else the default one (5.2.6.3.1).

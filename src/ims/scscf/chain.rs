@@ -1,17 +1,20 @@
 //! A request's way through a user's application servers (TS 24.229 5.4.3.2 and 5.4.3.3).
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::user::User;
+use super::session::ORIGINATING;
+use super::user::{FlowId, User};
 use super::visits::Visit;
 use super::{Note, Scscf};
 use crate::control::config::cscf::Retarget;
-use crate::ims::headers::{self, RETARGET_CONTINUE, RETARGET_TO, SERVED_USER};
+use crate::ims::headers::{self, ASSERTED_IDENTITY, RETARGET_CONTINUE, RETARGET_TO, SERVED_USER};
 use crate::ims::identity::{Canonical, Parts};
 use crate::ims::ifc::{Criterion, DefaultHandling, SessionCase, Subject};
 use crate::ims::profile::PublicIdentity;
 use crate::ims::registry::{Held, Key};
-use crate::sip::{Arrival, Core, Event, Next};
+use crate::ims::trigger;
+use crate::sip::{Arrival, Core, Edit, Event, Next, Passing};
 use crate::wire::sip::{Fields, Status, Uri};
 
 /// The user part of the Route that leads back from a server starts with this, and goes on with the
@@ -26,10 +29,15 @@ pub struct Chain {
     /// The identity's position in the profile.
     pub served: usize,
     pub case: SessionCase,
+    pub is_registered: bool,
+    /// That of the phone whose request it is.
+    pub flow: Option<FlowId>,
     /// The first criterion that has not been tried.
     pub next: usize,
     /// The request is as a server of this chain has sent it back.
     pub has_returned: bool,
+    /// How often it has gone to contacts that could not be reached.
+    pub rings: u8,
 }
 
 impl Chain {
@@ -53,7 +61,7 @@ impl Chain {
             _ if self.is_terminating() => b";sescase=term",
             _ => b";sescase=orig",
         };
-        [case, if self.user.is_registered() { b";regstate=reg" } else { b";regstate=unreg" }]
+        [case, if self.is_registered { b";regstate=reg" } else { b";regstate=unreg" }]
     }
 }
 
@@ -66,18 +74,20 @@ impl Scscf {
         fields: &Fields<'_>,
         chain: Chain,
     ) -> Result<(), Status> {
-        let (request, case, is_registered) =
-            (arrival.request, chain.case, chain.user.is_registered());
-        let subject = Subject { request, fields, case, is_registered, registration: None };
-        let deferred = self.deferred_target(&chain, fields);
+        let (request, Chain { case, is_registered, .. }) = (arrival.request, &chain);
+        let subject = Subject {
+            request,
+            fields,
+            case: *case,
+            is_registered: *is_registered,
+            registration: None,
+        };
+        let Some(found) = chain.identity().criteria.next_match(chain.next, &subject) else {
+            return self.send_onward(core, arrival, fields, chain);
+        };
         let mut edit = core.edit();
         edit.remove_all(fields, &[SERVED_USER, RETARGET_CONTINUE]);
-        let Some(found) = chain.identity().criteria.next_match(chain.next, &subject) else {
-            edit.remove_all(fields, &[RETARGET_TO]);
-            edit.uri.extend_from_slice(deferred.unwrap_or_default());
-            return self.send_onward(core, arrival, fields, &chain, edit);
-        };
-        if deferred.is_none() {
+        if self.deferred_target(&chain, fields).is_none() {
             edit.remove_all(fields, &[RETARGET_TO]);
         }
         let visit = Arc::new(Visit::new(Chain { next: found + 1, ..chain }, request.uri.text));
@@ -132,7 +142,11 @@ impl Scscf {
         })
     }
 
-    fn deferred_target<'a>(&self, chain: &Chain, fields: &Fields<'a>) -> Option<&'a [u8]> {
+    pub(super) fn deferred_target<'a>(
+        &self,
+        chain: &Chain,
+        fields: &Fields<'a>,
+    ) -> Option<&'a [u8]> {
         let counts = chain.has_returned
             && chain.is_terminating()
             && self.shared.config.continue_on_retarget.contains(&Retarget::Deferred);
@@ -140,6 +154,27 @@ impl Scscf {
         Uri::parse(target)
             .is_some_and(|uri| uri.is_quotable() && !uri.has_headers)
             .then_some(target)
+    }
+
+    /// A server that has lost the caller's data may ask the phone to register again. The phone
+    /// believes only its own Service-Route (TS 24.229 5.1.2A.1.6).
+    pub(super) fn vouch_for_trigger(&self, visit: &Visit, response: &Passing<'_>, edit: &mut Edit) {
+        let fields = &Fields::of(response.message);
+        let is_trigger = fields
+            .value("Content-Type")
+            .is_some_and(|it| it.starts_with(trigger::CONTENT_TYPE.as_bytes()));
+        if let Some(flow) = visit.chain.flow.filter(|_| is_trigger && self.restoration().enabled)
+            && visit.give_up()
+        {
+            self.note_trigger(Some(visit.chain.identity().uri.as_bytes()), Duration::ZERO);
+            edit.remove_all(fields, &[ASSERTED_IDENTITY]);
+            self.shared.name.write_route(
+                &mut edit.lines,
+                ASSERTED_IDENTITY,
+                [ORIGINATING, b"-", &flow.text()],
+                "",
+            );
+        }
     }
 
     /// Default handling, for a server that has shown no life. What one that has may then answer is

@@ -11,6 +11,7 @@ use smallvec::{SmallVec, smallvec};
 use super::Scscf;
 use super::contacts::Wishes;
 use super::hss::Question;
+use super::user::Home;
 use crate::ims::auth::digest::{self, Digest, Hex};
 use crate::ims::auth::{self, AKA_ALGORITHM};
 use crate::ims::headers::{self, Registrant};
@@ -43,7 +44,7 @@ pub struct Challenge {
     rand: Option<[u8; 16]>,
     /// Private and public.
     identities: Texts<2>,
-    hss: Option<Arc<str>>,
+    hss: Option<Arc<Home>>,
     expires: Time,
 }
 
@@ -115,7 +116,7 @@ impl Scscf {
                 is_last: false,
                 resync: None,
             };
-            return self.ask(core, arrival, fields, question, user.and_then(|it| it.hss.clone()));
+            return self.ask(core, arrival, fields, question, user.and_then(|it| it.home.clone()));
         };
         let is_same_name = challenge.identities.all()[0] == registrant.private;
         // The HSS checks AUTS, which is all the proof that there is (RFC 3310 3.4).
@@ -146,7 +147,7 @@ impl Scscf {
         fields: &Fields<'_>,
         answer: Message<'_>,
     ) -> Result<(), Status> {
-        let (request, hss) = (arrival.request, self.hss_of(answer));
+        let (request, hss) = (arrival.request, self.home_of(answer));
         let registrant = Registrant::of(request, fields)?;
         let wishes =
             Wishes::read(request, fields, &registrant.private, &self.shared.config, self.now())?;
@@ -164,7 +165,7 @@ impl Scscf {
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
         (registrant, wishes): (&Registrant<'_>, &Wishes),
-        (ha1, hss): (&Hex, Option<Arc<str>>),
+        (ha1, hss): (&Hex, Option<Arc<Home>>),
     ) -> Result<(), Status> {
         let (request, Registrant { private, public, credentials }) = (arrival.request, registrant);
         let is_signed =
@@ -209,7 +210,7 @@ impl Scscf {
             rand,
             identities: Texts::new([&registrant.private, registrant.public])
                 .ok_or(headers::TOO_LONG)?,
-            hss: self.hss_of(answer),
+            hss: self.home_of(answer),
             expires: self.now() + LIFETIME,
         };
         let mut writer = self.shared.challenges.write();
@@ -298,7 +299,7 @@ impl Scscf {
     fn give_up_on(
         &self,
         core: &mut Core<'_, '_>,
-        hss: Option<&str>,
+        hss: Option<&Home>,
         [private, public]: [&[u8]; 2],
         kind: u32,
     ) {

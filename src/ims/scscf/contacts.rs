@@ -51,6 +51,7 @@ impl Wishes {
             let lifetime = headers::expiry_of(value, fields).unwrap_or(most).min(most);
             let binding = Binding {
                 texts: Texts::new([&contact, &path, request.call_id, private]).ok_or(TOO_LONG)?,
+                since: now,
                 expires: now + lifetime,
                 flow: FlowId::new(private, &path),
                 cseq: request.cseq,
@@ -81,6 +82,18 @@ impl Wishes {
             (false, true) => Some(assignment::REGISTRATION),
             (_, false) => Some(assignment::USER_DEREGISTRATION),
         })
+    }
+
+    /// The user's contacts, once it is granted.
+    pub fn outcome(&self, user: Option<&User>, private: &[u8]) -> Vec<Binding> {
+        let is_replaced = |old: &Binding| {
+            self.kept.iter().any(|new| old.id() == new.id() || is_same_uri(old, new))
+        };
+        let old = user
+            .iter()
+            .flat_map(|it| &it.bindings)
+            .filter(|it| !self.removes(it, private) && !is_replaced(it));
+        self.kept.iter().chain(old).take(MAX_CONTACTS).cloned().collect()
     }
 
     /// None if nothing has changed.
@@ -120,7 +133,7 @@ fn is_same_uri(a: &Binding, b: &Binding) -> bool {
 }
 
 /// Its URI in brackets, and the parameters that are the phone's.
-fn normalised(value: &[u8]) -> Option<Vec<u8>> {
+pub fn normalised(value: &[u8]) -> Option<Vec<u8>> {
     let is_usable = |uri: &Uri<'_>| {
         matches!(uri.scheme, Scheme::Sip | Scheme::Sips) && uri.is_quotable() && !uri.has_headers
     };

@@ -1,26 +1,24 @@
-//! The S-CSCF's side of Cx: what it asks, and what the HSS orders (TS 29.228 6.1 to 6.3).
+//! The S-CSCF's side of Cx: what it asks for a REGISTER (TS 29.228 6.1.2, 6.3.1).
 
 use std::sync::Arc;
 
+use super::backup::Backup;
 use super::challenge::Scheme;
-use super::change::{Audience, Change, Draft, Ending};
+use super::contacts::Wishes;
 use super::registrar::NO_PROFILE;
-use super::user::{User, is_same_private, private_key};
-use super::{Note, Scscf, session};
+use super::user::{Home, User};
+use super::{Note, Scscf};
+use crate::control::config::cscf::restoration::LostPcscf;
 use crate::ims::cx::{self, Outcome};
-use crate::ims::headers::{self, HSS_UNAVAILABLE, Registrant};
+use crate::ims::headers::{HSS_UNAVAILABLE, Registrant};
 use crate::ims::profile::Profile;
-use crate::ims::registry::{Held, Writer};
 use crate::sip::{Arrival, Core};
 use crate::wire::diameter::{
-    Avp, Builder, Message, VENDOR_3GPP, assignment, avp, command, deregistration, experimental,
-    feature, result,
+    Avp, Builder, Message, VENDOR_3GPP, assignment, avp, command, experimental, feature, result,
 };
 use crate::wire::sip::{Fields, Status};
 
-const MAX_HSS_NAMES: usize = 64;
-/// Of each kind, in one RTR.
-const MAX_IDENTITIES: usize = 256;
+const MAX_HOMES: usize = 64;
 
 pub enum Question {
     /// MAR. Unless it `is_last`, the other scheme is asked for if the user lacks this one.
@@ -29,8 +27,6 @@ pub enum Question {
     Secret,
     /// SAR, for a REGISTER.
     Assignment(u32),
-    /// SAR, for a request to or for a user that we do not have.
-    Profile,
 }
 
 impl Scscf {
@@ -40,7 +36,7 @@ impl Scscf {
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
         question: Question,
-        pinned: Option<Arc<str>>,
+        pinned: Option<Arc<Home>>,
     ) -> Result<(), Status> {
         let (hss, ticket) = (self.destination(pinned.as_deref()), arrival.ticket);
         match &question {
@@ -60,16 +56,20 @@ impl Scscf {
             }
             &Question::Assignment(kind) => {
                 let Registrant { private, public, .. } = Registrant::of(arrival.request, fields)?;
-                self.assign(
-                    core.ask(ticket, command::SERVER_ASSIGNMENT, hss),
-                    [&private, public],
-                    kind,
-                );
-            }
-            Question::Profile => {
-                let public = session::served_identity(arrival, fields)?;
+                let wishes = Wishes::read(
+                    arrival.request,
+                    fields,
+                    &private,
+                    &self.shared.config,
+                    self.now(),
+                )?;
+                let user = self.find(public).map(|(user, _)| user);
+                let bindings = &wishes.outcome(user.as_deref().map(|it| &**it), &private);
+                let watchers = user.as_ref().map_or(&[][..], |user| &user.watchers);
                 let request = core.ask(ticket, command::SERVER_ASSIGNMENT, hss);
-                self.assign(request, [b"", public], assignment::UNREGISTERED_USER);
+                let request = self.assign(request, [&private, public], kind);
+                self.write_backup(request, &Backup { private: &private, bindings, watchers })
+                    .finish();
             }
         }
         self.notes.set(ticket, Note::Hss { question, is_pinned: pinned.is_some() });
@@ -110,21 +110,9 @@ impl Scscf {
             ) => {
                 let question =
                     Question::Vector { scheme: scheme.other(), is_last: true, resync: None };
-                let hss = self.hss_of(answer);
+                let hss = self.home_of(answer);
                 self.ask(core, arrival, fields, question, hss)
             }
-            (Question::Profile, _) if outcome.is_success() => {
-                self.serve_fetched(core, arrival, fields, answer)
-            }
-            (Question::Profile, Experimental(experimental::USER_UNKNOWN)) => {
-                Err(headers::USER_UNKNOWN)
-            }
-            (
-                Question::Profile,
-                Experimental(
-                    experimental::IDENTITY_ALREADY_REGISTERED | experimental::IN_ASSIGNMENT_TYPE,
-                ),
-            ) => Err(headers::NOT_REGISTERED),
             (
                 Question::Vector { .. } | Question::Secret | Question::Assignment(_),
                 Base(result::AUTHORIZATION_REJECTED)
@@ -153,13 +141,19 @@ impl Scscf {
     pub(super) fn tell_hss(
         &self,
         core: &mut Core<'_, '_>,
-        hss: Option<&str>,
+        home: Option<&Home>,
         identities: [&[u8]; 2],
         kind: u32,
     ) {
-        self.assign(core.tell(command::SERVER_ASSIGNMENT, self.destination(hss)), identities, kind);
+        self.assign(
+            core.tell(command::SERVER_ASSIGNMENT, self.destination(home)),
+            identities,
+            kind,
+        )
+        .finish();
     }
 
+    /// With the backup of that private identity's contacts, if it has any.
     pub(super) fn tell_hss_about(
         &self,
         core: &mut Core<'_, '_>,
@@ -167,16 +161,28 @@ impl Scscf {
         private: &[u8],
         kind: u32,
     ) {
-        self.tell_hss(
-            core,
-            user.hss.as_deref(),
-            [private, user.profile.identity(0).uri.as_bytes()],
-            kind,
-        );
+        let request = core.tell(command::SERVER_ASSIGNMENT, self.destination(user.home.as_deref()));
+        let request =
+            self.assign(request, [private, user.profile.identity(0).uri.as_bytes()], kind);
+        self.write_backup(
+            request,
+            &Backup { private, bindings: &user.bindings, watchers: &user.watchers },
+        )
+        .finish();
     }
 
-    fn assign(&self, request: Builder<'_>, identities: [&[u8]; 2], kind: u32) {
-        let features = u32::from(self.shared.config.has_shared_sets()) * feature::SHARED_IFC;
+    pub(super) fn assign<'a>(
+        &self,
+        request: Builder<'a>,
+        identities: [&[u8]; 2],
+        kind: u32,
+    ) -> Builder<'a> {
+        let features = [
+            (feature::SHARED_IFC, self.shared.config.has_shared_sets()),
+            (feature::IMS_RESTORATION, self.restoration().enabled),
+            (feature::PCSCF_RESTORATION, self.lost_pcscf() == LostPcscf::Standard),
+        ];
+        let features = features.iter().filter(|(_, is_on)| *is_on).map(|(bit, _)| bit).sum();
         self.about(request, identities)
             .u32(avp::SERVER_ASSIGNMENT_TYPE, kind)
             .u32(avp::USER_DATA_ALREADY_AVAILABLE, (kind == assignment::RE_REGISTRATION).into())
@@ -185,7 +191,6 @@ impl Scscf {
                     .u32(avp::FEATURE_LIST_ID, 1)
                     .u32(avp::FEATURE_LIST, features)
             })
-            .finish();
     }
 
     fn about<'a>(&self, request: Builder<'a>, [private, public]: [&[u8]; 2]) -> Builder<'a> {
@@ -196,17 +201,25 @@ impl Scscf {
             .octets(avp::SERVER_NAME, self.shared.name.0.as_bytes())
     }
 
-    fn destination<'a>(&'a self, pinned: Option<&'a str>) -> Option<&'a str> {
-        pinned.or(self.shared.config.hss.as_ref().map(|name| &*name.0))
+    pub(super) fn destination<'a>(&'a self, home: Option<&'a Home>) -> Option<&'a str> {
+        home.map(|it| &*it.host).or(self.shared.config.hss.as_ref().map(|name| &*name.0))
     }
 
-    pub(super) fn hss_of(&mut self, answer: Message<'_>) -> Option<Arc<str>> {
-        let name = str::from_utf8(answer.find(avp::ORIGIN_HOST)?.data()).ok()?;
-        if !self.hss_names.iter().any(|known| **known == *name) && name.len() <= 255 {
-            self.hss_names.truncate(MAX_HSS_NAMES - 1);
-            self.hss_names.push(name.into());
-        }
-        self.hss_names.iter().find(|known| ***known == *name).cloned()
+    pub(super) fn home_of(&mut self, answer: Message<'_>) -> Option<Arc<Home>> {
+        let host = str::from_utf8(answer.find(avp::ORIGIN_HOST)?.data())
+            .ok()
+            .filter(|it| it.len() <= 255)?;
+        let number = |list: Avp<'_>, key| list.members().first(key).and_then(Avp::as_u32);
+        let list = answer
+            .avps()
+            .every(avp::SUPPORTED_FEATURES)
+            .find(|&it| number(it, avp::FEATURE_LIST_ID) == Some(1));
+        let features = list.and_then(|list| number(list, avp::FEATURE_LIST)).unwrap_or(0);
+        let known = self.homes.iter().find(|it| *it.host == *host && it.features == features);
+        Some(known.cloned().unwrap_or_else(|| {
+            self.homes.truncate(MAX_HOMES - 1);
+            self.homes.push_mut(Arc::new(Home { host: host.into(), features })).clone()
+        }))
     }
 
     /// None if the message has none.
@@ -224,106 +237,5 @@ impl Scscf {
             self.log.complain(move |f| write!(f, "in the profile of {user}: {problem}"));
         }
         Ok(Some(profile))
-    }
-
-    pub(super) fn obey_hss(&mut self, core: &mut Core<'_, '_>, request: Message<'_>) {
-        let changes = match request.header().command {
-            command::REGISTRATION_TERMINATION => Ok(self.terminate(request)),
-            _ => self.replace_profile(request),
-        };
-        let answer = core.cx().answer(request);
-        match changes {
-            Ok(changes) => {
-                let associated =
-                    request.find(avp::ASSOCIATED_IDENTITIES).map_or(&[][..], Avp::bytes);
-                answer.result(result::SUCCESS).raw(associated).finish();
-                changes.iter().for_each(|change| self.announce(core, change));
-            }
-            Err(code) => answer
-                .group(avp::EXPERIMENTAL_RESULT, |it| {
-                    it.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::EXPERIMENTAL_RESULT_CODE, code)
-                })
-                .finish(),
-        }
-    }
-
-    /// RTR. A user that we do not have is as the HSS wants them.
-    fn terminate(&self, request: Message<'_>) -> Vec<Change> {
-        self.counters.terminations.bump();
-        let reason = request
-            .find(avp::DEREGISTRATION_REASON)
-            .and_then(|it| it.members().first(avp::REASON_CODE));
-        let reason = reason.and_then(Avp::as_u32).unwrap_or(deregistration::PERMANENT_TERMINATION);
-        let associated = request.find(avp::ASSOCIATED_IDENTITIES).into_iter();
-        let names = associated.flat_map(|it| it.members().every(avp::USER_NAME));
-        let privates = Vec::from_iter(
-            request
-                .find(avp::USER_NAME)
-                .into_iter()
-                .chain(names)
-                .take(MAX_IDENTITIES)
-                .map(Avp::data),
-        );
-
-        let mut writer = self.shared.users.write();
-        let publics = request.avps().every(avp::PUBLIC_IDENTITY).take(MAX_IDENTITIES);
-        let mut users: Vec<Held<User>> = match request.find(avp::PUBLIC_IDENTITY) {
-            Some(_) => publics.filter_map(|it| Some(self.find(it.data())?.0)).collect(),
-            None => privates.iter().flat_map(|it| self.users_of(&writer, it)).collect(),
-        };
-        users.sort_by_cached_key(|user| user.key(self.keys()));
-        users.dedup_by(|a, b| Held::ptr_eq(a, b));
-        let mut change = |user| {
-            let mut draft = Draft::of(user);
-            let is_named = |private: &[u8]| privates.iter().any(|it| is_same_private(it, private));
-            match reason {
-                // The phone is registering there, and the servers will hear of it from there. Word
-                // from us could only undo that.
-                deregistration::NEW_SERVER_ASSIGNED => {
-                    draft.user.watchers.clear();
-                    draft.user.bindings.retain(|binding| !is_named(binding.private()));
-                }
-                deregistration::REMOVE_SCSCF => {}
-                deregistration::SERVER_CHANGE => {
-                    draft.end(Ending::Deactivated, |it| is_named(it.private()))
-                }
-                _ => draft.end(Ending::Rejected, |it| is_named(it.private())),
-            }
-            draft.user.unregistered = None;
-            draft.commit(&mut writer, self.now())
-        };
-        users.into_iter().map(&mut change).collect()
-    }
-
-    fn users_of(&self, writer: &Writer<'_, User>, private: &[u8]) -> Vec<Held<User>> {
-        let mut users = writer.group(private_key(self.keys(), private));
-        users.retain(|user| user.privates().any(|it| is_same_private(it, private)));
-        users
-    }
-
-    /// PPR. The error is an experimental result.
-    fn replace_profile(&self, request: Message<'_>) -> Result<Vec<Change>, u32> {
-        let profile =
-            self.profile_in(request).map_err(|_| experimental::NOT_SUPPORTED_USER_DATA)?;
-        let Some(profile) = profile else { return Ok(Vec::new()) };
-        let mut writer = self.shared.users.write();
-        let by_identity = profile.identities().find_map(|it| Some(self.find(it.uri.as_bytes())?.0));
-        let by_private = || {
-            let private = request.find(avp::USER_NAME)?.data();
-            <[_; 1]>::try_from(self.users_of(&writer, private)).ok().map(|[only]| only)
-        };
-        let mut draft =
-            Draft::of(by_identity.or_else(by_private).ok_or(experimental::USER_UNKNOWN)?);
-        if !draft
-            .user
-            .unbarred()
-            .map(|it| it.uri)
-            .eq(profile.identities().filter(|it| !it.is_barred).map(|it| it.uri))
-        {
-            draft.audience = Audience::Everyone;
-        }
-        draft.user.profile = profile;
-        self.counters.profiles_pushed.bump();
-        Ok(vec![draft.commit(&mut writer, self.now())])
     }
 }

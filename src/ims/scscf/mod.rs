@@ -2,15 +2,20 @@
 //!
 //! `challenge` and `registrar` take a REGISTER, and `change` makes its result known, to watchers
 //! (`reg_event`) and application servers (`third_party`). Any other request finds its user in
-//! `session`, visits their servers in `chain`, and leaves by `onward`. `hss` is the Cx side.
+//! `session`, visits their servers in `chain`, and leaves by `onward`. `hss` and `orders` are the
+//! Cx side. A user who has been lost comes back by `fetch` from their `backup`, or by `reattach`.
 
+mod backup;
 mod chain;
 mod challenge;
 mod change;
 mod contacts;
+mod fetch;
 mod gruu;
 mod hss;
 mod onward;
+mod orders;
+mod reattach;
 mod reg_event;
 mod reginfo;
 mod registrar;
@@ -21,11 +26,13 @@ mod visits;
 
 use std::sync::Arc;
 
+use chain::Chain;
 use challenge::Challenge;
 pub use gruu::TEMPORARY_GRUU;
 use hss::Question;
 use imsplane_hw::clock::Time;
-use user::User;
+use std::time::Duration;
+use user::{Home, User};
 use visits::{Visit, Visits};
 
 use super::cscfs::RoleMetrics;
@@ -33,8 +40,11 @@ use super::headers::{OwnName, UNTRUSTED, USER_UNKNOWN};
 use super::identity::Canonical;
 use super::profile::Compiler;
 use super::registry::{Held, Key, Keys, Of, Registry};
-use crate::control::config::cscf;
+use super::stopwatch::Stopwatch;
+use crate::control::config::{Config, PrivateCodes, cscf};
+use crate::control::latency::Latency;
 use crate::control::log::Log;
+use crate::control::node::Boot;
 use crate::sip::{Arrival, Core, Edit, Event, Notes, Passing, Role};
 use crate::wire::diameter;
 use crate::wire::sip::Fields;
@@ -77,6 +87,16 @@ imsplane_hw::counters! {
             third_party_registers,
             /// NOTIFYs sent
             notifications,
+            /// Registered users got back from the HSS
+            users_restored,
+            /// Phones told to register again, by us or by an application server
+            registrations_asked_for,
+            /// Times that the HSS was asked to have a phone attach again
+            pcscf_restorations,
+            /// Times that this had to wait for `max_rate`
+            pcscf_restorations_put_off,
+            /// Requests held for a callee's new registration
+            requests_held,
         }
         drops {
             /// A request outside a dialog came from outside `trust`
@@ -91,6 +111,10 @@ imsplane_hw::counters! {
             unknown_visit,
             /// A new user came at `max_users`
             full,
+            /// The HSS did not agree to have a phone attach again
+            pcscf_restoration_refused,
+            /// A request could not be held, for `max_held`
+            hold_full,
         }
     }
 }
@@ -103,11 +127,19 @@ pub struct Shared {
     challenges: Registry<Challenge>,
     visits: visits::Table,
     compiler: Compiler,
+    fetches: Registry<fetch::Fetch>,
+    reattaches: Registry<reattach::Reattach>,
+    codes: PrivateCodes,
+    /// Since the Unix epoch.
+    started: Duration,
+    user_restoration_times: Latency,
+    reattach_times: Stopwatch,
+    trigger_times: Stopwatch,
     counters: Vec<Arc<Counters>>,
 }
 
 impl Shared {
-    pub fn new(config: &cscf::Scscf, keys: &Keys, workers: usize) -> Shared {
+    pub fn new(config: &cscf::Scscf, node: &Config, keys: &Keys, boot: &Boot) -> Shared {
         let shared_sets = config.shared_sets.get().cloned().unwrap_or_default();
         Shared {
             config: config.clone(),
@@ -120,11 +152,18 @@ impl Shared {
             challenges: Registry::new(keys.clone()),
             visits: visits::Table::default(),
             compiler: Compiler::new(config.request_uri_trigger, shared_sets),
-            counters: (0..workers).map(|_| Arc::default()).collect(),
+            fetches: Registry::new(keys.clone()),
+            reattaches: Registry::new(keys.clone()),
+            codes: node.private_codes.clone(),
+            started: boot.started,
+            user_restoration_times: Latency::default(),
+            reattach_times: Stopwatch::new(keys),
+            trigger_times: Stopwatch::new(keys),
+            counters: (0..node.dataplane.workers()).map(|_| Arc::default()).collect(),
         }
     }
 
-    pub fn metrics(&self) -> RoleMetrics {
+    pub fn metrics(&self) -> RoleMetrics<'_> {
         RoleMetrics {
             role: "scscf",
             counters: self.counters.iter().map(|it| it.read()).collect(),
@@ -136,6 +175,28 @@ impl Shared {
                     "Original-dialog identifiers that are valid",
                     self.visits.len() as u64,
                 ),
+                (
+                    "open_restorations",
+                    "Users that the HSS has been asked about, lately",
+                    (self.fetches.len() + self.reattaches.len()) as u64,
+                ),
+            ],
+            histograms: vec![
+                (
+                    "user_restoration",
+                    "Time to get a registered user back from the HSS",
+                    &self.user_restoration_times,
+                ),
+                (
+                    "pcscf_restoration",
+                    "Time from a request whose P-CSCF had failed to the phone's new registration",
+                    &self.reattach_times.times,
+                ),
+                (
+                    "reregistration",
+                    "Time from the request of a phone that was told to register again, to its doing so here",
+                    &self.trigger_times.times,
+                ),
             ],
         }
     }
@@ -145,8 +206,9 @@ pub struct Scscf {
     shared: Arc<Shared>,
     notes: Notes<Note>,
     visits: Visits,
-    /// The HSSs that have answered, so that their users share one copy of each name.
-    hss_names: Vec<Arc<str>>,
+    /// The HSSs that have answered, so that their users share one copy of each.
+    homes: Vec<Arc<Home>>,
+    pace: reattach::Pace,
     worker: usize,
     serial: u64,
     pulse: Pulse,
@@ -163,7 +225,13 @@ enum Note {
     },
     Server(Arc<Visit>),
     /// The I-CSCF's word on a number, which may not be ours.
-    Lookup(Box<onward::Lookup>),
+    Lookup {
+        chain: Chain,
+        is_unknown: bool,
+    },
+    Fetching,
+    Ringing(reattach::Ringing),
+    Held(reattach::Hold),
     Notified {
         user: Key,
         watcher: u64,
@@ -179,7 +247,8 @@ impl Scscf {
         Scscf {
             notes: Notes::default(),
             visits: Visits::default(),
-            hss_names: Vec::new(),
+            homes: Vec::new(),
+            pace: reattach::Pace::default(),
             worker: seat.index,
             serial: (seat.index as u64) << 56,
             pulse: seat.pulse.clone(),
@@ -192,6 +261,10 @@ impl Scscf {
     /// With the identity's position in the profile.
     fn find(&self, identity: &[u8]) -> Option<(Held<User>, usize)> {
         self.shared.users.find(public_key(self.keys(), identity)?)
+    }
+
+    fn restoration(&self) -> &cscf::restoration::AtScscf {
+        &self.shared.config.restoration
     }
 
     fn keys(&self) -> &Keys {
@@ -223,7 +296,7 @@ impl Role for Scscf {
         let outcome = match request.method_name {
             _ if request.to_tag.is_some() => self.refresh_subscription(core, arrival, fields),
             b"REGISTER" => self.authenticate(core, arrival, fields),
-            _ => self.serve(core, arrival, fields),
+            _ => self.serve(core, arrival, fields, false),
         };
         outcome.unwrap_or_else(|status| core.reply(arrival, status));
     }
@@ -236,24 +309,55 @@ impl Role for Scscf {
                 self.take_answer(core, arrival, fields, (question, is_pinned), answer)
             }
             (Note::Server(visit), event) => self.review_visit(core, arrival, fields, visit, event),
-            (Note::Lookup(lookup), _) => self.review_lookup(core, arrival, fields, *lookup),
+            (Note::Lookup { chain, is_unknown: true }, _) => {
+                self.send_to_gateway(core, arrival, fields, &chain)
+            }
+            (Note::Fetching, _) => self.serve(core, arrival, fields, true),
+            (Note::Ringing(ringing), Event::Failed(failure)) => {
+                self.review_ringing(core, arrival, fields, ringing, failure)
+            }
+            (Note::Held(hold), _) => self.review_hold(core, arrival, fields, hold),
             (Note::Notified { user, watcher }, _) => return self.drop_watcher(core, user, watcher),
             (Note::Told { user, is_vital }, event) => {
                 return self.review_third_party(core, arrival.ticket, (user, is_vital), event);
             }
-            (Note::Hss { .. }, _) => return,
+            (Note::Hss { .. } | Note::Lookup { .. } | Note::Ringing(_), _) => return,
         };
         outcome.unwrap_or_else(|status| core.reply(arrival, status));
     }
 
-    fn handle_response(&mut self, response: &Passing<'_>, _: &mut Edit) {
-        if response.code >= 400
-            && let Some(Note::Lookup(lookup)) = self.notes.get_mut(response.ticket)
-        {
-            let reason = response.message.bytes().get("SIP/2.0 404 ".len()..).unwrap_or_default();
-            lookup.is_unknown = response.code == 604
-                || response.code == USER_UNKNOWN.code
-                    && reason.starts_with(USER_UNKNOWN.reason.as_bytes());
+    fn handle_response(&mut self, response: &Passing<'_>, edit: &mut Edit) {
+        let code = response.code;
+        match self.notes.get_mut(response.ticket).filter(|_| code >= 300) {
+            Some(Note::Lookup { is_unknown, .. }) => {
+                let reason =
+                    response.message.bytes().get("SIP/2.0 404 ".len()..).unwrap_or_default();
+                *is_unknown = code == 604
+                    || code == USER_UNKNOWN.code
+                        && reason.starts_with(USER_UNKNOWN.reason.as_bytes());
+            }
+            Some(Note::Ringing(ringing)) => {
+                ringing.note(
+                    response,
+                    self.shared.config.restoration.pcscf_codes.iter().any(|it| **it == code),
+                );
+            }
+            Some(Note::Server(visit)) if code == 504 => {
+                let visit = visit.clone();
+                self.vouch_for_trigger(&visit, response, edit);
+            }
+            _ => {}
+        }
+    }
+
+    fn handle_cx_answer(
+        &mut self,
+        core: &mut Core<'_, '_>,
+        tag: [u8; 16],
+        answer: diameter::Message<'_>,
+    ) {
+        if !self.take_fetched(core, Key(tag), answer) {
+            self.take_reattach_answer(core, Key(tag), answer);
         }
     }
 
@@ -263,7 +367,11 @@ impl Role for Scscf {
 
     fn tidy(&mut self, core: &mut Core<'_, '_>) -> bool {
         let has_more = self.visits.tidy(&self.shared.visits, core, self.pulse.now());
-        let is_first = self.worker == 0;
+        let (is_first, now) = (self.worker == 0, self.now());
+        if is_first && (self.shared.fetches.is_due(now) || self.shared.reattaches.is_due(now)) {
+            self.shared.fetches.write().remove_due(now, 4096);
+            self.shared.reattaches.write().remove_due(now, 4096);
+        }
         let mut expire = || self.expire_a_user(core) | self.expire_a_challenge(core);
         has_more | (is_first && (0..TIDIED_AT_ONCE).all(|_| expire()))
     }

@@ -4,14 +4,18 @@ use smallvec::SmallVec;
 
 use super::chain::Chain;
 use super::contacts::MAX_CONTACTS;
+use super::reattach::Ringing;
 use super::user::{Binding, User};
 use super::{Note, Scscf, TEMPORARY_GRUU, gruu};
 use crate::control::config::cscf::OtherDomains;
-use crate::ims::headers::{self, ASSERTED_IDENTITY, INTERNAL, USER_UNKNOWN};
+use crate::ims::headers::{
+    self, ASSERTED_IDENTITY, INTERNAL, RETARGET_CONTINUE, RETARGET_TO, SERVED_USER, USER_UNKNOWN,
+};
+use crate::ims::icscf::RESELECTION;
 use crate::ims::identity::{Canonical, Number, Parts, unescaped};
 use crate::ims::registry::{Held, unlisted};
 use crate::sip::{Arrival, Core, Edit, Next};
-use crate::wire::sip::{Fields, Status, Uri};
+use crate::wire::sip::{Fields, Method, Status, Uri};
 
 const CALLED_PARTY: &str = "P-Called-Party-ID";
 const OTHER_DOMAIN: Status = Status::new(404, "Not A Domain Of This Network");
@@ -27,13 +31,6 @@ pub enum Aim<'a> {
     Contact(&'a [u8]),
 }
 
-/// A number that has gone to the I-CSCF, with all that it takes to send it to the gateway instead.
-pub struct Lookup {
-    pub is_unknown: bool,
-    chain: Chain,
-    edit: Edit,
-}
-
 impl Aim<'_> {
     fn of_identity(uri: &[u8]) -> Aim<'_> {
         Parts::of(uri)
@@ -44,43 +41,37 @@ impl Aim<'_> {
 }
 
 impl Scscf {
-    /// `edit` has what the chain has changed.
     pub(super) fn send_onward(
         &mut self,
         core: &mut Core<'_, '_>,
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
-        chain: &Chain,
-        edit: Edit,
+        chain: Chain,
     ) -> Result<(), Status> {
+        let (uri, deferred) = (&arrival.request.uri, self.deferred_target(&chain, fields));
+        let target = deferred.unwrap_or(uri.text.strip_suffix(RESELECTION).unwrap_or(uri.text));
         if let Some(route) = arrival.next_route {
+            let edit = leaving(core, fields, target);
             core.forward(arrival, Next::Uri(route.text), edit);
             return Ok(());
+        } else if !chain.is_terminating() {
+            return self.send_away(core, arrival, fields, chain, target);
         }
-        let deferred = edit.uri.clone();
-        let target = if deferred.is_empty() { arrival.request.uri.text } else { &deferred };
-        if !chain.is_terminating() {
-            return self.send_away(core, arrival, fields, (chain, target), edit);
-        } else if !chain.has_returned && !arrival.request.uri.user().starts_with(TEMPORARY_GRUU) {
+        let is_as_it_came = !chain.has_returned && chain.next == 0 && chain.rings == 0;
+        if is_as_it_came && !uri.user().starts_with(TEMPORARY_GRUU) {
+            let user = chain.user.clone();
             return self.ring(
                 core,
                 arrival,
                 fields,
-                (&chain.user, target, Aim::of_identity(target)),
-                edit,
+                chain,
+                (user, target, Aim::of_identity(target)),
             );
         }
-        let user = self.latest_of(chain);
+        let user = self.latest_of(&chain);
         match self.aim(&user, target) {
-            Some(aim @ Aim::Contact(_)) => self.ring(
-                core,
-                arrival,
-                fields,
-                (&user, chain.identity().uri.as_bytes(), aim),
-                edit,
-            ),
-            Some(aim) => self.ring(core, arrival, fields, (&user, target, aim), edit),
-            None => self.send_away(core, arrival, fields, (chain, target), edit),
+            Some(aim) => self.ring(core, arrival, fields, chain, (user, target, aim)),
+            None => self.send_away(core, arrival, fields, chain, target),
         }
     }
 
@@ -107,13 +98,18 @@ impl Scscf {
 
     /// All the contacts that are meant, at once.
     fn ring(
-        &self,
+        &mut self,
         core: &mut Core<'_, '_>,
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
-        (user, called, aim): (&User, &[u8], Aim<'_>),
-        mut common: Edit,
+        chain: Chain,
+        (user, target, aim): (Held<User>, &[u8], Aim<'_>),
     ) -> Result<(), Status> {
+        if !user.is_registered() && self.is_awaited(&user) {
+            return self.hold(core, arrival, fields, chain, user);
+        } else if !user.is_registered() {
+            return self.give_up(core, arrival, fields, Some(&chain), headers::NOT_REGISTERED);
+        }
         let is_meant = |binding: &&Binding| match aim {
             Aim::All => true,
             Aim::Device(device) => gruu::device(binding).is_some_and(|it| unescaped(device).eq(it)),
@@ -131,23 +127,54 @@ impl Scscf {
                 meant.push(binding);
             }
         }
-        let (last, others) = meant.split_last().ok_or(headers::NOT_REGISTERED)?;
-        common.remove_all(fields, &[CALLED_PARTY]);
-        common.add(CALLED_PARTY, [b"<", called, b">"]);
-        let mut send = |binding: &Binding, mut edit: Edit| {
-            edit.uri.clear();
-            edit.uri.extend_from_slice(binding.uri());
-            if !binding.path().is_empty() {
-                edit.add("Route", [binding.path()]);
+        let called =
+            if let Aim::Contact(_) = aim { chain.identity().uri.as_bytes() } else { target };
+        if meant.first().ok_or(headers::NOT_REGISTERED)?.path() != b"" {
+            core.keep_vigil(arrival.ticket);
+        }
+        for binding in meant {
+            let (mut edit, path) = (leaving(core, fields, binding.uri()), binding.path());
+            edit.add(CALLED_PARTY, [b"<", called, b">"]);
+            if !path.is_empty() {
+                edit.add("Route", [path]);
             }
             core.forward(
                 arrival,
-                Next::Uri(headers::first_uri(binding.path()).unwrap_or(binding.uri())),
+                Next::Uri(headers::first_uri(path).unwrap_or(binding.uri())),
                 edit,
             );
-        };
-        others.iter().for_each(|binding| send(binding, common.clone()));
-        send(last, common);
+        }
+        if self.restoration().enabled {
+            core.watch_for_failure(arrival.ticket);
+            let ringing = Ringing { chain, rung: user, is_lost: false, is_answered: false };
+            self.notes.set(arrival.ticket, Note::Ringing(ringing));
+        }
+        Ok(())
+    }
+
+    /// No contact can be reached. The telephone network may still find the callee, by their number.
+    pub(super) fn give_up(
+        &self,
+        core: &mut Core<'_, '_>,
+        arrival: &Arrival<'_>,
+        fields: &Fields<'_>,
+        chain: Option<&Chain>,
+        otherwise: Status,
+    ) -> Result<(), Status> {
+        let gateway =
+            self.shared.config.gateway.as_ref().filter(|_| *self.restoration().gateway_fallback);
+        let gateway =
+            gateway.filter(|_| arrival.request.method == Method::Invite).ok_or(otherwise)?;
+        let own = chain.iter().flat_map(|it| it.user.unbarred()).map(|it| it.uri.as_bytes());
+        let number = [arrival.request.uri.text]
+            .into_iter()
+            .chain(own)
+            .find_map(|it| Parts::of(it)?.number());
+        let mut uri = Vec::new();
+        number.ok_or(otherwise)?.write_tel_uri(&mut uri);
+        self.counters.gateway_requests.bump();
+        let edit = leaving(core, fields, &uri);
+        core.forward(arrival, Next::Uri(gateway.as_bytes()), edit);
         Ok(())
     }
 
@@ -156,14 +183,15 @@ impl Scscf {
         core: &mut Core<'_, '_>,
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
-        (chain, target): (&Chain, &[u8]),
-        mut edit: Edit,
+        chain: Chain,
+        target: &[u8],
     ) -> Result<(), Status> {
         let (config, parts) = (&self.shared.config, Parts::of(target).ok_or(USER_UNKNOWN)?);
         let is_ours = parts.host.is_empty()
             || headers::is_among(config.domains(), parts.host)
             || parts.user.starts_with(TEMPORARY_GRUU);
         if !is_ours {
+            let mut edit = leaving(core, fields, target);
             let hop = match &config.other_domains {
                 OtherDomains::Refuse => return Err(OTHER_DOMAIN),
                 OtherDomains::Border(border) => border.as_bytes(),
@@ -183,15 +211,16 @@ impl Scscf {
         }
         match parts.number() {
             Some(number) if self.is_foreign(number) => {
-                return self.send_to_gateway(core, arrival, fields, chain, edit);
+                return self.send_to_gateway(core, arrival, fields, &chain);
             }
             Some(_) if config.gateway.is_some() => {
-                let lookup = Lookup { is_unknown: false, chain: chain.clone(), edit: edit.clone() };
-                self.notes.set(arrival.ticket, Note::Lookup(Box::new(lookup)));
+                self.notes.set(arrival.ticket, Note::Lookup { chain, is_unknown: false });
                 core.watch_for_failure(arrival.ticket);
             }
             _ => {}
         }
+        let edit = leaving(core, fields, target);
+        core.keep_vigil(arrival.ticket);
         core.forward(arrival, Next::Uri(self.shared.icscf.as_bytes()), edit);
         Ok(())
     }
@@ -203,26 +232,17 @@ impl Scscf {
         ours.is_some_and(|ours| !ours.iter().any(|prefix| starts_with(&prefix.0)))
     }
 
-    pub(super) fn review_lookup(
-        &mut self,
-        core: &mut Core<'_, '_>,
-        arrival: &Arrival<'_>,
-        fields: &Fields<'_>,
-        Lookup { is_unknown, chain, edit }: Lookup,
-    ) -> Result<(), Status> {
-        if is_unknown { self.send_to_gateway(core, arrival, fields, &chain, edit) } else { Ok(()) }
-    }
-
     /// The telephone network needs the caller's number, whichever identity they chose.
-    fn send_to_gateway(
+    pub(super) fn send_to_gateway(
         &self,
         core: &mut Core<'_, '_>,
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
         chain: &Chain,
-        mut edit: Edit,
     ) -> Result<(), Status> {
         let gateway = self.shared.config.gateway.as_ref().ok_or(USER_UNKNOWN)?;
+        let target = self.deferred_target(chain, fields).unwrap_or(arrival.request.uri.text);
+        let mut edit = leaving(core, fields, target.strip_suffix(RESELECTION).unwrap_or(target));
         let is_tel = |uri: &[u8]| uri.starts_with(b"tel:");
         let mut asserted = fields.addresses(ASSERTED_IDENTITY).map(|address| address.uri);
         if let (Some(only), None) = (asserted.next(), asserted.next())
@@ -236,4 +256,12 @@ impl Scscf {
         core.forward(arrival, Next::Uri(gateway.as_bytes()), edit);
         Ok(())
     }
+}
+
+/// For a request that goes to `uri`, without what was only for the chain.
+fn leaving(core: &mut Core<'_, '_>, fields: &Fields<'_>, uri: &[u8]) -> Edit {
+    let mut edit = core.edit();
+    edit.remove_all(fields, &[SERVED_USER, RETARGET_CONTINUE, RETARGET_TO, CALLED_PARTY]);
+    edit.uri.extend_from_slice(uri);
+    edit
 }

@@ -8,7 +8,8 @@ use super::{Note, Scscf, reginfo};
 use crate::ims::headers::{self, ASSERTED_IDENTITY, TOO_LONG};
 use crate::ims::identity::Parts;
 use crate::ims::registry::{Held, Key, Texts};
-use crate::sip::{Arrival, Core};
+use crate::sip::{Arrival, Core, Next};
+use crate::wire::diameter::{assignment, feature};
 use crate::wire::sip::{Fields, Name, Request, Status, Uri, fields, write};
 
 /// The user part of our Contact starts with this, and goes on with the user's key.
@@ -61,7 +62,17 @@ impl Scscf {
             draft.audience = Audience::Watcher(watcher.id());
             watchers.push(watcher);
         });
-        self.grant(core, arrival, (lifetime, &route), &change.ok_or(NOT_YOURS)?);
+        let change = change.ok_or(NOT_YOURS)?;
+        self.grant(core, arrival, (lifetime, &route), &change);
+        // So that whoever takes over from us can reach the phone with news.
+        let is_saved =
+            change.user.home.as_ref().is_some_and(|it| it.features & feature::IMS_RESTORATION != 0);
+        if is_saved
+            && self.restoration().enabled
+            && let Some(own) = change.user.bindings.iter().find(|it| Some(it.flow) == flow)
+        {
+            self.tell_hss_about(core, &change.user, own.private(), assignment::RE_REGISTRATION);
+        }
         Ok(())
     }
 
@@ -147,6 +158,7 @@ impl Scscf {
             let (now, user) = (self.now(), change.user.key(self.keys()));
             let state = match change.ending {
                 _ if !is_last => format!("active;expires={}", seconds_until(watcher.expires, now)),
+                _ if change.is_restored => "terminated;reason=deactivated".into(),
                 _ if watcher.expires <= now => "terminated;reason=timeout".into(),
                 Ending::Deactivated => "terminated;reason=deactivated".into(),
                 Ending::Rejected => "terminated;reason=rejected".into(),
@@ -169,7 +181,7 @@ impl Scscf {
             write::header(&mut rest, "Content-Type", [b"application/reginfo+xml"]);
             write::body(&mut rest, reginfo::document(change, watcher.notified - 1, now).as_bytes());
             let hop = headers::first_uri(route).unwrap_or(contact);
-            if let Some(ticket) = core.originate("NOTIFY", contact, hop, &rest) {
+            if let Some(ticket) = core.originate("NOTIFY", contact, Next::Uri(hop), &rest) {
                 self.counters.notifications.bump();
                 self.notes.set(ticket, Note::Notified { user, watcher: watcher.id() });
             }

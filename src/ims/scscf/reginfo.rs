@@ -10,6 +10,9 @@ use super::gruu;
 use super::user::Binding;
 use crate::wire::sip::fields;
 
+/// For a phone whose contact was restored. Ending it instead would make a handset drop its calls.
+const SECONDS_TO_REGISTER: u64 = 10;
+
 /// Bytes from the network, as XML text or the value of an attribute.
 pub struct Escaped<'a>(pub &'a [u8]);
 
@@ -51,8 +54,12 @@ fn write_document(xml: &mut String, change: &Change, version: u32, now: Time) ->
         let (aor, id) = (Escaped(identity.as_bytes()), xxh3_64(identity.as_bytes()));
         writeln!(xml, r#"<registration aor="{aor}" id="{id:x}" state="{state}">"#)?;
         for binding in &change.user.bindings {
-            let event = if binding.is_refreshed { "refreshed" } else { "registered" };
             let (id, left) = (id ^ binding.id(), binding.seconds_left(now));
+            let (event, left) = match binding.is_refreshed {
+                _ if change.is_restored => ("shortened", left.min(SECONDS_TO_REGISTER)),
+                true => ("refreshed", left),
+                false => ("registered", left),
+            };
             write!(
                 xml,
                 r#"<contact id="{id:x}" state="active" event="{event}" expires="{left}">"#

@@ -8,7 +8,7 @@ use super::user::{FlowId, User};
 use super::{Scscf, gruu, public_key};
 use crate::ims::headers::{self, Registrant};
 use crate::ims::profile::Profile;
-use crate::ims::registry::Held;
+use crate::ims::registry::{Held, Record};
 use crate::sip::{Arrival, Core};
 use crate::wire::diameter::{Message, assignment};
 use crate::wire::sip::{Fields, Status, Uri, write};
@@ -30,7 +30,7 @@ impl Scscf {
         let Registrant { private, public, .. } = &registrant;
         let wishes = Wishes::read(arrival.request, fields, private, &self.shared.config, now)?;
         let profile = if is_leaving { None } else { self.profile_in(answer)? };
-        let hss = self.hss_of(answer).filter(|_| !is_leaving);
+        let home = self.home_of(answer).filter(|_| !is_leaving);
 
         let mut writer = self.shared.users.write();
         let mut draft = match self.draft_for(public, profile) {
@@ -43,12 +43,16 @@ impl Scscf {
             }
         };
         let registration = wishes.apply(&mut draft, private);
-        (draft.user.hss, draft.user.unregistered) = (hss.or(draft.user.hss.take()), None);
+        (draft.user.home, draft.user.unregistered) = (home.or(draft.user.home.take()), None);
         let change = draft.commit(&mut writer, now);
         drop(writer);
 
         let lines = self.accept(core, arrival, &registrant, &wishes, Some(&change.user));
         self.notify(core, &change);
+        if !is_leaving {
+            self.end_reattach(&change.user);
+            self.shared.trigger_times.stop(now, || change.user.keys(self.keys()));
+        }
         if let Some(registration) = registration {
             let exchange = Exchange { arrival, fields, response_lines: &lines };
             self.tell_servers(core, &change.user, registration, &exchange);

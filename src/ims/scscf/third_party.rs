@@ -7,7 +7,7 @@ use super::{Note, Scscf};
 use crate::ims::ifc::{Criterion, DefaultHandling, RegistrationType, SessionCase, Subject};
 use crate::ims::profile::PublicIdentity;
 use crate::ims::registry::Key;
-use crate::sip::{Arrival, Core, Event, Ticket};
+use crate::sip::{Arrival, Core, Event, Next, Ticket};
 use crate::wire::diameter::assignment;
 use crate::wire::sip::{Fields, Message, Request, Status, write};
 
@@ -99,7 +99,9 @@ impl Scscf {
         write_parts(&mut rest, &parts(core, criterion, exchange), &boundary);
 
         let server = criterion.server_name.as_bytes();
-        let Some(ticket) = core.originate("REGISTER", server, server, &rest) else { return };
+        let Some(ticket) = core.originate("REGISTER", server, Next::Uri(server), &rest) else {
+            return;
+        };
         self.counters.third_party_registers.bump();
         let is_vital = criterion.handling == DefaultHandling::Terminate && user.is_registered();
         if is_vital {

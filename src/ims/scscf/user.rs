@@ -16,9 +16,16 @@ pub struct User {
     pub profile: Profile,
     pub bindings: Vec<Binding>,
     pub watchers: Vec<Watcher>,
-    /// The HSS that answered for the user, which spares later requests the SLF.
-    pub hss: Option<Arc<str>>,
+    pub home: Option<Arc<Home>>,
     pub unregistered: Option<Box<Unregistered>>,
+}
+
+/// The HSS that answered for a user. Naming it spares later requests the SLF.
+#[derive(Debug)]
+pub struct Home {
+    pub host: Box<str>,
+    /// Its Feature-List 1.
+    pub features: u32,
 }
 
 /// The profile of a user with no contact is kept for a while, for their unregistered services.
@@ -34,6 +41,8 @@ pub struct Unregistered {
 pub struct Binding {
     /// `<URI>` with its parameters, the Path, the Call-ID and the private identity.
     pub texts: Texts<4>,
+    /// Of its latest REGISTER, unless that was another S-CSCF's.
+    pub since: Time,
     pub expires: Time,
     pub flow: FlowId,
     pub cseq: u32,
@@ -61,7 +70,7 @@ pub struct Watcher {
 
 impl User {
     pub fn new(profile: Profile) -> User {
-        User { profile, bindings: Vec::new(), watchers: Vec::new(), hss: None, unregistered: None }
+        User { profile, bindings: Vec::new(), watchers: Vec::new(), home: None, unregistered: None }
     }
 
     pub fn is_registered(&self) -> bool {

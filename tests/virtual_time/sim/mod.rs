@@ -57,6 +57,7 @@ impl Sim {
     pub fn booted_at(config: &str, workers: usize, started: Duration) -> Sim {
         let (mut config, _) = Config::parse("test.toml", config.as_bytes()).unwrap();
         config.dataplane.cores = Some((0..workers).collect::<Vec<_>>().into());
+        config.lasting_secret = Some(imsplane::internal::Secret([7; 16]));
         // Large tables cost a real node nothing until used, but the counting allocator fills them.
         if let Some(diameter) = &mut config.diameter {
             let memory = diameter.message_memory.0.min(8 << 20);

@@ -11,6 +11,8 @@ use crate::nexthop::MAX_MEMBERS;
 cscf_table! {
     pub struct Icscf {
         #[serde(default)]
+        pub restoration: super::restoration::AtIcscf,
+        #[serde(default)]
         pub scscfs: Located<Vec<Candidate>>,
         /// For Destination-Host.
         pub hss: Option<Name>,
@@ -48,8 +50,8 @@ impl Icscf {
             .filter(|at| instances.iter().all(|instance| *instance.connect != **at))
             .take(MAX_MEMBERS)
             .peekable();
-        if unwatched.peek().is_some() {
-            proxy.pools.push(Pool::watching("_scscfs", unwatched));
+        if unwatched.peek().is_some() && !self.answer_timeout.0.is_zero() {
+            proxy.pools.push(Pool::watching("_scscfs", unwatched, &self.answer_timeout));
         }
         proxy
     }

@@ -2,6 +2,7 @@
 
 mod icscf;
 mod pcscf;
+pub mod restoration;
 mod scscf;
 mod uri;
 
@@ -11,7 +12,7 @@ pub use scscf::{OtherDomains, Retarget, Scscf};
 pub use uri::SipUri;
 
 use super::sip::Sip;
-use super::{Config, Findings, Located, Name};
+use super::{Config, Findings, Interval, Located, Name};
 
 /// Declares a CSCF's table: its own keys, then those of the proxy beneath it.
 macro_rules! cscf_table {
@@ -28,6 +29,8 @@ macro_rules! cscf_table {
             #[serde(default)]
             aliases: Vec<config::Name>,
             tls_clients: Option<Vec<config::diameter::HostPattern>>,
+            #[serde(default = "super::default_answer_timeout")]
+            answer_timeout: Located<config::Interval>,
             #[serde(default = "config::sip::Sip::default_max_transactions")]
             max_transactions: Located<usize>,
             #[serde(default = "config::sip::Sip::default_message_memory")]
@@ -62,10 +65,14 @@ macro_rules! cscf_table {
                     pools: self.pools.clone(),
                     rules: Vec::new(),
                     service,
+                    answer_timeout: self.answer_timeout.0,
                 }
             }
 
             fn check_common(&self, findings: &mut Findings) {
+                if !self.answer_timeout.0.is_zero() {
+                    findings.within(&self.answer_timeout, config::Interval::millis(20)..=config::Interval::secs(30));
+                }
                 match &self.domains {
                     Some(domains) => findings.not_empty(domains, "domain"),
                     None => findings
@@ -83,6 +90,10 @@ macro_rules! cscf_table {
     };
 }
 use cscf_table;
+
+fn default_answer_timeout() -> Located<Interval> {
+    Interval::millis(500).into()
+}
 
 impl Config {
     /// The plain proxy, and then those beneath the CSCFs.

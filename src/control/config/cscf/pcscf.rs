@@ -5,6 +5,8 @@ use crate::control::config::{self, Findings, Interval, Located, Name};
 
 cscf_table! {
     pub struct Pcscf {
+        #[serde(default)]
+        pub restoration: super::restoration::AtPcscf,
         /// Without one, a REGISTER goes to the domain that it names.
         pub icscf: Option<SipUri>,
         /// For P-Visited-Network-ID.

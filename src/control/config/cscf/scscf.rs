@@ -14,6 +14,8 @@ use crate::ims::profile::{SharedSets, UriReading};
 
 cscf_table! {
     pub struct Scscf {
+        #[serde(default)]
+        pub restoration: super::restoration::AtScscf,
         /// Without one, a request for a user of ours goes to the first of `domains`.
         pub icscf: Option<SipUri>,
         /// For Destination-Host, until an HSS has answered for the user.
@@ -118,6 +120,7 @@ impl Scscf {
 
     pub(super) fn check(&self, directory: &Path, findings: &mut Findings) {
         self.check_common(findings);
+        self.restoration.check(self.gateway.is_some(), findings);
         findings.within(&self.max_users, 1..=1_000_000_000);
         findings.within(&self.as_timeout, Interval::millis(10)..=Interval::secs(30));
         for expires in [&self.min_expires, &self.max_expires] {
