@@ -198,12 +198,12 @@ impl Scscf {
         answer: Message<'_>,
     ) -> Result<(), Status> {
         let registrant = Registrant::of(arrival.request, fields)?;
-        let item = answer.find(avp::SIP_AUTH_DATA_ITEM).ok_or(BAD_VECTOR)?;
+        let item = answer.find(avp::SIP_AUTH_DATA_ITEM).ok_or_else(|| self.bad_vector())?;
         let vector = match item.members().first(avp::SIP_DIGEST_AUTHENTICATE) {
             Some(digest) => self.digest_vector(digest, &registrant),
             None => self.aka_vector(item, &registrant),
         };
-        let Vector { nonce, ha1, rand, params } = vector.ok_or(BAD_VECTOR)?;
+        let Vector { nonce, ha1, rand, params } = vector.ok_or_else(|| self.bad_vector())?;
         let challenge = Challenge {
             key: self.challenge_key(&registrant, &nonce).ok_or(headers::BAD_IDENTITY)?,
             ha1,
@@ -227,6 +227,14 @@ impl Scscf {
         self.counters.challenges.bump();
         core.reply_with(arrival, UNAUTHORIZED, &line, &[]);
         Ok(())
+    }
+
+    fn bad_vector(&self) -> Status {
+        self.counters.hss_failed.bump();
+        self.log.complain(|f| {
+            f.write_str("an MAA reports success, but has no whole AKA or Digest vector")
+        });
+        BAD_VECTOR
     }
 
     fn aka_vector(&self, item: Avp<'_>, registrant: &Registrant<'_>) -> Option<Vector> {
