@@ -74,8 +74,12 @@ impl Stand {
     pub fn proxy(core: usize, users: u64) -> Result<Stand> {
         let [at, around @ ..] = addresses::<4>()?;
         let proxy = sip::proxy_config(at, "127.0.0.0/8", &around[..1], ANSWER_TIMEOUT);
-        let node = Process::node("proxy", &format!("[dataplane]\ncores = [{core}]\n{proxy}"))?;
-        Stand::new(node, Subject::Proxy, at, users, around, None)
+        let config = format!("[dataplane]\ncores = [{core}]\n{proxy}probe_interval = '1h'");
+        let node = Process::node("proxy", &config)?;
+        let mut stand = Stand::new(node, Subject::Proxy, at, users, around, None)?;
+        // Its hop is silent while another node has its turn, so its one probe is answered now.
+        stand.call(WARM_UP)?;
+        Ok(stand)
     }
 
     /// With nobody registered yet.
