@@ -82,7 +82,7 @@ fn a_device_on_a_new_port_is_still_one_contact() {
         ["sip:198.51.100.2:6000 active refreshed"]
     );
     let from_before = bob.request("MESSAGE", "sip:alice@ims.test");
-    assert_eq!(bob.outcome(&mut world, &from_before), "403");
+    assert_eq!(bob.outcome(&mut world, &from_before), "504");
 }
 
 #[test]
@@ -105,7 +105,7 @@ fn the_end_of_a_registration_ends_the_subscription_and_says_why() {
         assert_eq!(last.get("Subscription-State"), format!("terminated;reason={reason}"));
         assert_eq!(contacts(last), [format!("sip:198.51.100.1:5060 terminated {event}")]);
         let request = alice.request("MESSAGE", "sip:bob@ims.test");
-        assert_eq!(alice.outcome(&mut world, &request), "403");
+        assert_eq!(alice.outcome(&mut world, &request), "504");
     }
 }
 

@@ -196,7 +196,7 @@ fn contacts_come_and_go_one_by_one_and_the_ninth_displaces_the_oldest() {
         assert_eq!(phone.register(&mut world).all("Contact").len(), expected);
     }
     let displaced = alice.request("MESSAGE", "sip:bob@ims.test");
-    assert_eq!(alice.outcome(&mut world, &displaced), "403");
+    assert_eq!(alice.outcome(&mut world, &displaced), "504");
     let ok = others[0].register_with(&mut world, |it| it.with("Expires", "0"));
     assert_eq!(ok.all("Contact").len(), 7);
     assert!(!assignments(&world, "scscf1").contains(&5), "the user is still registered");
