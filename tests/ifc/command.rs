@@ -9,6 +9,8 @@ use crate::write::*;
 const PROFILE: &str = include_str!("../../docs/examples/profile.xml");
 const INVITE: &str = include_str!("../../docs/examples/invite.sip");
 
+type Saving<'a> = &'a dyn Fn(&str) -> Vec<u8>;
+
 /// What it printed if it succeeded, or else its complaint.
 fn explain(
     profile: impl AsRef<[u8]>,
@@ -109,7 +111,7 @@ fn files_are_taken_as_people_save_them() {
     let expected = explain(PROFILE, &invite, "").unwrap();
     assert_says(&expected, &["1. sip:video"]);
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    let savings: [&dyn Fn(&str) -> Vec<u8>; 8] = [
+    let savings: [Saving; 8] = [
         &|text| format!("\u{FEFF}{text}").into(),
         &|text| utf16(&format!("\u{FEFF}{text}"), u16::to_le_bytes),
         &|text| utf16(&format!("\u{FEFF}{text}"), u16::to_be_bytes),
