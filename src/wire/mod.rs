@@ -1,4 +1,5 @@
 //! Bytes in, bytes out. Nothing here keeps state.
 
 pub mod diameter;
+pub mod map;
 pub mod sip;

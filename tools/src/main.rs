@@ -6,6 +6,7 @@ mod diameter;
 mod drill;
 mod ims;
 mod load;
+mod mme;
 mod overload;
 mod rig;
 mod scale;

@@ -37,6 +37,7 @@ enum Role {
         listen: SocketAddr,
     },
     SipAgent(sip::agent::Agent),
+    ServingNode(crate::mme::process::ServingNode),
     BareRelay(Relay),
     Postgres {
         listen: SocketAddr,
@@ -64,6 +65,7 @@ impl Child {
             Role::Diameter(stand_in) => stand_in.run(),
             Role::SipHop { caller, listen } => sip::stand_in(caller, listen),
             Role::SipAgent(agent) => agent.run(),
+            Role::ServingNode(node) => node.run(),
             Role::BareRelay(relay) => relay.run(),
             Role::Postgres { listen, folder } => super::postgres::serve(listen, &folder),
             Role::Outside { core, command } => keep(core, &command),
