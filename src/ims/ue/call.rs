@@ -7,6 +7,7 @@ use imsplane_hw::clock::Time;
 
 use super::dialog::Dialog;
 use super::received::Received;
+use super::redial::Dialled;
 use super::transaction::{Purpose, TIMEOUT};
 use super::{ALLOW, Content, End, Event, Output, Ue, sdp};
 use crate::wire::sip::{Message, Request, Status};
@@ -22,21 +23,44 @@ pub(super) const OUT_OF_ORDER: Status = Status::new(500, "CSeq Out Of Order");
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CallId(pub u32);
 
-#[derive(Debug)]
-pub(super) struct Call {
-    id: CallId,
-    dialog: Dialog,
-    state: State,
-    /// Counts the session descriptions that we have sent.
-    version: u32,
-    is_unwanted: bool,
+impl CallId {
+    /// Stands for the call of an INVITE that has been given up.
+    pub(super) const DISOWNED: CallId = CallId(0);
 }
 
 #[derive(Debug)]
-enum State {
+pub(super) struct Call {
+    pub id: CallId,
+    pub dialog: Dialog,
+    pub state: State,
+    pub dialled: Option<Box<Dialled>>,
+    /// Counts the session descriptions that we have sent.
+    version: u32,
+    pub is_unwanted: bool,
+}
+
+#[derive(Debug)]
+pub(super) enum State {
+    /// For a new registration. Without one it fails with `code`.
+    Held {
+        until: Time,
+        code: u16,
+    },
     Calling,
-    Ringing { invite: Vec<u8>, from: SocketAddr, branch: u64, until: Time },
-    AwaitingAck { until: Time },
+    /// A NOTIFY may yet ask for a restoration.
+    Refused {
+        until: Time,
+        code: u16,
+    },
+    Ringing {
+        invite: Vec<u8>,
+        from: SocketAddr,
+        branch: u64,
+        until: Time,
+    },
+    AwaitingAck {
+        until: Time,
+    },
     Established,
 }
 
@@ -44,23 +68,13 @@ impl Call {
     pub fn deadline(&self) -> Time {
         match self.state {
             State::Ringing { until, .. } | State::AwaitingAck { until } => until,
+            State::Held { until, .. } | State::Refused { until, .. } => until,
             State::Calling | State::Established => Time::NEVER,
         }
     }
 }
 
 impl Ue {
-    /// `headers` are whole lines, such as P-Preferred-Identity.
-    pub fn call(&mut self, now: Time, to: &str, headers: &str, out: &mut Output) -> CallId {
-        let mut dialog = self.open_dialog(now, to);
-        let at = self.add_call(dialog.clone(), State::Calling);
-        let (id, offer) = (self.calls[at].id, self.describe(at, b""));
-        let headers = &format!("{}{ALLOW}{headers}", self.contact_header());
-        let content = Content { headers, body: Some(("application/sdp", &offer)) };
-        self.send(now, &mut dialog, "INVITE", content, Purpose::Invite(id), out);
-        id
-    }
-
     /// Does nothing unless the call rings here.
     pub fn answer(&mut self, now: Time, call: CallId, out: &mut Output) {
         self.stop_ringing(now, call, Status::OK, out);
@@ -77,6 +91,9 @@ impl Ue {
         self.calls[at].is_unwanted = true;
         match self.calls[at].state {
             State::Calling => self.transactions.cancel(now, call, out),
+            State::Held { .. } | State::Refused { .. } => {
+                self.end_call(at, End::Failed(Status::TERMINATED.code), out);
+            }
             State::Ringing { .. } => self.stop_ringing(now, call, Status::new(603, "Decline"), out),
             // RFC 3261 15: the BYE waits for the ACK.
             State::AwaitingAck { .. } => {}
@@ -102,7 +119,7 @@ impl Ue {
         match (code, response, calling) {
             (180, _, Some(_)) => out.events.push(Event::Ringing(call)),
             (200..300, Some(ok), _) => self.handle_acceptance(now, at, ok, out),
-            (300.., _, Some(at)) => self.end_call(at, End::Failed(code), out),
+            (300.., _, Some(at)) => self.handle_refusal(now, at, code, response, out),
             _ => {}
         }
     }
@@ -117,7 +134,7 @@ impl Ue {
         }
         match at.filter(|&at| matches!(self.calls[at].state, State::Calling)) {
             Some(at) => {
-                self.calls[at].dialog = dialog;
+                (self.calls[at].dialog, self.calls[at].dialled) = (dialog, None);
                 self.establish(now, at, out);
             }
             None => self.send(now, &mut dialog, "BYE", Content::default(), Purpose::Unheeded, out),
@@ -174,7 +191,7 @@ impl Ue {
         it: &Received,
         out: &mut Output,
     ) {
-        let is_it = |call: &Call| !matches!(call.state, State::Calling) && call.dialog.has(it);
+        let is_it = |call: &Call| call.dialled.is_none() && call.dialog.has(it);
         let Some(at) = self.calls.iter().position(is_it) else {
             return self.reply(now, it, Status::NO_TRANSACTION, out);
         };
@@ -204,6 +221,9 @@ impl Ue {
         while let Some(at) = self.calls.iter().position(|call| call.deadline() <= now) {
             match self.calls[at].state {
                 State::Ringing { .. } => self.stop_ringing(now, self.calls[at].id, UNANSWERED, out),
+                State::Held { code, .. } | State::Refused { code, .. } => {
+                    self.end_call(at, End::Failed(code), out);
+                }
                 _ => self.send_bye(now, at, out),
             }
         }
@@ -232,7 +252,7 @@ impl Ue {
         self.reply_with(now, request, Status::OK, content, out);
     }
 
-    fn describe(&mut self, at: usize, offer: &[u8]) -> String {
+    pub(super) fn describe(&mut self, at: usize, offer: &[u8]) -> String {
         let call = &mut self.calls[at];
         call.version += 1;
         sdp::describe(self.address.ip(), call.id.0, call.version, offer)
@@ -257,17 +277,24 @@ impl Ue {
         pcscfs.max_by_key(|it| **it == message.from).copied()
     }
 
-    fn add_call(&mut self, dialog: Dialog, state: State) -> usize {
-        self.last_call.0 = self.last_call.0.wrapping_add(1);
-        self.calls.push(Call { id: self.last_call, dialog, state, version: 0, is_unwanted: false });
+    pub(super) fn add_call(&mut self, dialog: Dialog, state: State) -> usize {
+        self.last_call.0 = self.last_call.0.wrapping_add(1).max(1);
+        self.calls.push(Call {
+            id: self.last_call,
+            dialog,
+            state,
+            dialled: None,
+            version: 0,
+            is_unwanted: false,
+        });
         self.calls.len() - 1
     }
 
-    fn find_call(&self, id: CallId) -> Option<usize> {
+    pub(super) fn find_call(&self, id: CallId) -> Option<usize> {
         self.calls.iter().position(|call| call.id == id)
     }
 
-    fn end_call(&mut self, at: usize, end: End, out: &mut Output) {
+    pub(super) fn end_call(&mut self, at: usize, end: End, out: &mut Output) {
         out.events.push(Event::Ended { call: self.remove_call(at).id, end });
     }
 

@@ -13,6 +13,8 @@ pub enum Event {
         will_retry: bool,
     },
     Unregistered(Loss),
+    /// It registers afresh. Its calls stay, and so does the old binding until there is a new one.
+    Restoring(Cause),
     /// It has read a NOTIFY about its registration.
     Notified,
     /// `from` is the asserted identity, or else From. `to` is P-Called-Party-ID, or else To.
@@ -48,6 +50,19 @@ pub enum Failure {
     UnusableChallenge,
     /// The 200 does not list this contact.
     NotBound,
+}
+
+/// Why it registers afresh. For all but the first two it turns to the next P-CSCF.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// A 504 or a NOTIFY in the name of its Service-Route.
+    Forgotten,
+    /// A 401 to an INVITE.
+    Challenged,
+    /// A 504 or a NOTIFY in the name of its Path: the P-CSCF cannot reach the S-CSCF.
+    NoWayOn,
+    Silence,
+    Reattached,
 }
 
 /// How a registration ended.

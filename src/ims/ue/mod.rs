@@ -9,8 +9,10 @@ mod call;
 mod dialog;
 mod event;
 mod received;
+mod redial;
 mod reg_event;
 mod registration;
+mod restoration;
 mod sdp;
 mod transaction;
 
@@ -22,12 +24,13 @@ pub use account::{Account, Secret};
 use call::Call;
 pub use call::CallId;
 use dialog::Dialog;
-pub use event::{End, Event, Failure, Loss};
+pub use event::{Cause, End, Event, Failure, Loss};
 use imsplane_hw::clock::Time;
 use received::Received;
 use reg_event::Subscription;
 pub use registration::Binding;
 use registration::Registration;
+use restoration::Restoration;
 use transaction::{Purpose, Transactions};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -53,6 +56,9 @@ pub struct Settings {
     pub uses_gruu: bool,
     /// The longest wait after a first failure to register. It doubles with each further one.
     pub retry: Duration,
+    /// How long a P-CSCF may be silent after a request, before it turns to the next. It is probed
+    /// at half of this. With none, it has the 32 s of the transaction.
+    pub patience: Option<Duration>,
     pub seed: u64,
 }
 
@@ -65,6 +71,7 @@ impl Default for Settings {
             answers: true,
             uses_gruu: false,
             retry: Duration::from_secs(60),
+            patience: None,
             seed: 0,
         }
     }
@@ -86,6 +93,7 @@ pub struct Ue {
     random: fastrand::Rng,
     transactions: Transactions,
     registration: Registration,
+    restoration: Restoration,
     subscription: Option<Box<Subscription>>,
     calls: Vec<Call>,
     last_call: CallId,
@@ -114,6 +122,7 @@ impl Ue {
             settings,
             random,
             transactions: Transactions::default(),
+            restoration: Restoration::NONE,
             subscription: None,
             calls: Vec::new(),
             last_call: CallId(0),
@@ -151,6 +160,7 @@ impl Ue {
     pub fn handle_datagram(&mut self, now: Time, from: SocketAddr, bytes: &[u8], out: &mut Output) {
         let Some(message) = Message::from_datagram(bytes) else { return };
         let received = Received::new(&message, from);
+        self.restoration.note_sign_of_life(from);
         match message.start_line {
             StartLine::Response { .. } if message.flaw.is_some() => {}
             StartLine::Response { code } => self.handle_response(now, code, &received, out),
@@ -167,6 +177,7 @@ impl Ue {
         for purpose in self.transactions.handle_timeout(now, out) {
             self.conclude(now, purpose, Status::TIMEOUT.code, None, out);
         }
+        self.handle_vigil_timeout(now, out);
         self.handle_registration_timeout(now, out);
         self.handle_subscription_timeout(now, out);
         self.handle_call_timeouts(now, out);
@@ -175,6 +186,7 @@ impl Ue {
     pub fn poll_deadline(&self) -> Time {
         let timers = self.calls.iter().map(Call::deadline);
         let timers = timers.chain(self.subscription.as_ref().map(|it| it.refresh_at));
+        let timers = timers.chain([self.restoration.deadline()]);
         timers.fold(self.transactions.deadline().min(self.registration.deadline()), Time::min)
     }
 
@@ -198,6 +210,10 @@ impl Ue {
         response: Option<&Received>,
         out: &mut Output,
     ) {
+        let trigger = response.filter(|_| matches!(purpose, Purpose::Subscribe | Purpose::Message));
+        if let Some(cause) = trigger.and_then(|it| self.binding()?.read_trigger(code, it)) {
+            self.restore(now, cause, out);
+        }
         match purpose {
             Purpose::Invite(call) => self.handle_invite_response(now, call, code, response, out),
             _ if code < 200 => {}
@@ -232,6 +248,9 @@ impl Ue {
             }
             b"INVITE" if request.to_tag.is_none() => self.handle_invite(now, it, out),
             b"INVITE" | b"UPDATE" | b"BYE" => self.handle_in_call(now, request, it, out),
+            b"NOTIFY" if it.text("Event") == "restoration" => {
+                self.handle_restoration_notify(now, it, out);
+            }
             b"NOTIFY" => self.handle_notify(now, request.cseq, it, out),
             b"MESSAGE" => {
                 self.reply(now, it, Status::OK, out);
@@ -249,6 +268,11 @@ impl Ue {
     /// Differs from those of an earlier life with the same seed.
     fn token(&mut self, now: Time) -> u64 {
         self.random.u64(..) ^ now.as_nanos()
+    }
+
+    /// Between half of `longest` and all of it, so that phones do not act in step.
+    fn jitter(&mut self, longest: Duration) -> Duration {
+        longest.mul_f64(0.5 + self.random.f64() / 2.0)
     }
 
     /// From the default identity, by the P-CSCF and the Service-Route (TS 24.229 5.1.2A.1.1).
@@ -290,6 +314,10 @@ impl Ue {
         let request = dialog.request(method, &self.via(now), content);
         let to = dialog.next_hop(&request);
         self.transactions.start(now, purpose, to, request, out);
+        // A call that is up stays with its P-CSCF, come what may.
+        if let Some(pcscf) = to.filter(|_| method != "BYE") {
+            self.keep_vigil(now, pcscf);
+        }
     }
 
     fn reply(&mut self, now: Time, request: &Received, status: Status, out: &mut Output) {

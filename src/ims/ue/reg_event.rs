@@ -143,11 +143,14 @@ impl Ue {
             _ => (Loss::Deactivated, now + Duration::from_secs(wait.into())),
         };
         self.lose_registration(loss, again, out);
+        if again > now {
+            self.release_calls(now, false, out);
+        }
         self.handle_registration_timeout(now, out);
     }
 }
 
-fn children<'a, 'x>(
+pub(super) fn children<'a, 'x>(
     parent: Node<'a, 'x>,
     name: &'static str,
 ) -> impl Iterator<Item = Node<'a, 'x>> {

@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 use super::account::Credentials;
 use super::dialog::Dialog;
 use super::received::{Received, leading_number, text};
-use super::transaction::Purpose;
+use super::transaction::{Purpose, Transactions};
 use super::{Content, Event, Failure, Loss, Output, Ue};
 use crate::ims::auth::digest::Digest;
 use crate::wire::sip::fields::param;
@@ -31,6 +31,8 @@ pub struct Binding {
     pub public_gruu: Option<Box<str>>,
     pub temporary_gruu: Option<Box<str>>,
     pub expires_at: Time,
+    /// Of the REGISTER that made it.
+    pub(super) cseq: u32,
 }
 
 #[derive(Debug)]
@@ -77,6 +79,11 @@ impl Registration {
         self.next_attempt.min(self.binding.as_ref().map_or(Time::NEVER, |it| it.expires_at))
     }
 
+    /// False if the user or the network has ended it for good, or it has never been asked for.
+    pub fn is_kept_up(&self, transactions: &Transactions) -> bool {
+        self.is_wanted && (self.next_attempt != Time::NEVER || transactions.has(Purpose::Register))
+    }
+
     pub fn shorten(&mut self, now: Time, expires: u32) {
         let at = now + Duration::from_secs(expires.into());
         if let Some(binding) = self.binding.as_mut().filter(|it| at < it.expires_at) {
@@ -97,6 +104,7 @@ impl Ue {
 
     pub fn deregister(&mut self, now: Time, out: &mut Output) {
         self.registration.is_wanted = false;
+        self.release_calls(now, false, out);
         self.attempt(now, out);
     }
 
@@ -117,6 +125,19 @@ impl Ue {
         if self.registration.next_attempt <= now {
             self.attempt(now, out);
         }
+    }
+
+    /// In place of any attempt that is under way or due.
+    pub(super) fn register_afresh(&mut self, at: Time, leaves_pcscf: bool) {
+        self.transactions.abandon(Purpose::Register);
+        let present = self.binding().map(|binding| binding.pcscf);
+        if let Some(place) = self.settings.pcscfs.iter().position(|&it| Some(it) == present) {
+            self.registration.pcscf = place + usize::from(leaves_pcscf);
+        }
+        // A whole round of the P-CSCFs is to come, and the back-off keeps its length.
+        self.registration.failures -=
+            self.registration.failures % self.settings.pcscfs.len().max(1) as u32;
+        self.registration.next_attempt = at;
     }
 
     /// The network has ended the registration. `again` is when it would take a new one.
@@ -241,6 +262,7 @@ impl Ue {
             public_gruu: gruu("pub-gruu"),
             temporary_gruu: gruu("temp-gruu"),
             expires_at: now + Duration::from_secs(expires.into()),
+            cseq: self.registration.cseq,
         };
         let is_refresh = self.binding().is_some_and(|old| {
             old.pcscf == binding.pcscf && old.service_route == binding.service_route
@@ -252,6 +274,7 @@ impl Ue {
         if self.settings.subscribes && !(is_refresh && self.subscription.is_some()) {
             self.subscribe(now, out);
         }
+        self.release_calls(now, true, out);
         Ok(())
     }
 
@@ -269,12 +292,12 @@ impl Ue {
             if self.binding().is_some() {
                 self.unbind(loss, out);
             }
-            return;
+            return self.release_calls(now, false, out);
         }
         let (registration, pcscfs) =
             (&mut self.registration, self.settings.pcscfs.len().max(1) as u32);
         registration.failures += 1;
-        if matches!(failure, Failure::Refused(305 | 408 | 503)) {
+        if matches!(failure, Failure::Refused(305 | 408 | 503 | 504)) {
             registration.pcscf += 1;
             if !registration.failures.is_multiple_of(pcscfs) {
                 return self.attempt(now, out);
@@ -282,8 +305,9 @@ impl Ue {
         }
         let doublings = ((registration.failures - 1) / pcscfs).min(16);
         let longest = self.settings.retry.saturating_mul(1 << doublings).min(MAX_RETRY);
-        let backoff = longest.mul_f64(0.5 + self.random.f64() / 2.0);
+        let backoff = self.jitter(longest);
         let asked = retry_after.map(|seconds| Duration::from_secs(seconds.max(1).into()));
-        registration.next_attempt = now + asked.unwrap_or(backoff);
+        self.registration.next_attempt = now + asked.unwrap_or(backoff);
+        self.release_calls(now, false, out);
     }
 }

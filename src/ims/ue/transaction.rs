@@ -95,9 +95,48 @@ impl Transactions {
         self.clients.retain(|client| client.purpose != purpose);
     }
 
+    pub fn has(&self, purpose: Purpose) -> bool {
+        self.clients.iter().any(|client| client.purpose == purpose)
+    }
+
+    /// The call gives up its INVITE, which is not sent again, and is cancelled if it gets anywhere.
+    pub fn disown(&mut self, now: Time, call: CallId) {
+        for invite in self.clients.iter_mut().filter(|it| it.purpose == Purpose::Invite(call)) {
+            (invite.purpose, invite.request.repeat_at) =
+                (Purpose::Invite(CallId::DISOWNED), Time::NEVER);
+            if matches!(invite.state, State::Trying | State::Proceeding) {
+                (invite.state, invite.request.ends_at) = (State::Unwanted, now + TIMEOUT);
+            }
+        }
+    }
+
+    /// The calls whose INVITE to this hop has had no response at all.
+    pub fn unheard_invites(&self, hop: SocketAddr) -> Vec<CallId> {
+        let is_unheard = |it: &&Client| matches!(it.state, State::Trying | State::Unwanted);
+        let unheard = self.clients.iter().filter(is_unheard);
+        unheard.filter(|it| it.request.to == Some(hop)).filter_map(Client::call).collect()
+    }
+
+    /// The call whose INVITE has this request's Call-ID, and its To tag in From.
+    pub fn unaccepted_invite(&self, request: &Received) -> Option<CallId> {
+        let is_named = |client: &&Client| {
+            Message::from_datagram(&client.request.bytes).is_some_and(|invite| {
+                let invite = Received::new(&invite, request.from);
+                invite.fields.value("Call-ID") == request.fields.value("Call-ID")
+                    && invite.tag("From") == request.tag("To")
+            })
+        };
+        self.clients.iter().filter(|it| it.dialogs.is_empty()).find(is_named)?.call()
+    }
+
     pub fn cancel(&mut self, now: Time, call: CallId, out: &mut Output) {
-        let invite = self.clients.iter_mut().find(|it| it.purpose == Purpose::Invite(call));
-        let Some(invite) = invite else { return };
+        if let Some(at) = self.clients.iter().position(|it| it.call() == Some(call)) {
+            self.cancel_at(now, at, out);
+        }
+    }
+
+    fn cancel_at(&mut self, now: Time, at: usize, out: &mut Output) {
+        let invite = &mut self.clients[at];
         match invite.state {
             State::Trying => invite.state = State::Unwanted,
             State::Proceeding => {
@@ -121,7 +160,7 @@ impl Transactions {
         let at = self.clients.iter().position(|client| client.request.matches(response))?;
         let Client { purpose, state, request, .. } = &mut self.clients[at];
         let (purpose, was) = (*purpose, *state);
-        let Purpose::Invite(call) = purpose else {
+        let Purpose::Invite(_) = purpose else {
             request.interval = T2;
             if code >= 200 {
                 self.clients.remove(at);
@@ -140,7 +179,7 @@ impl Transactions {
             let ack = sibling(&request.bytes, "ACK", response.fields.value("To"));
             out.datagrams.extend(request.to.map(|to| (to, ack)));
         } else if was == State::Unwanted {
-            self.cancel(now, call, out);
+            self.cancel_at(now, at, out);
         }
         (was != State::Finished || code / 100 == 2).then_some(purpose)
     }
@@ -226,6 +265,13 @@ impl Transactions {
         let requests = self.clients.iter().map(|client| &client.request);
         let all = requests.chain(self.servers.iter().map(|server| &server.response));
         all.map(|sent| sent.repeat_at.min(sent.ends_at)).min().unwrap_or(Time::NEVER)
+    }
+}
+
+impl Client {
+    fn call(&self) -> Option<CallId> {
+        let Purpose::Invite(call) = self.purpose else { return None };
+        Some(call)
     }
 }
 

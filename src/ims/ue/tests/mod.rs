@@ -1,5 +1,7 @@
 //! The phone against a network that the test writes by hand, and against itself under loss.
 
+mod restoration;
+
 use super::*;
 use crate::ims::auth::digest::{Digest, ha1};
 use crate::ims::auth::milenage::Milenage;
@@ -9,7 +11,7 @@ const KEY: [u8; 16] = [7; 16];
 const SIM: Secret = Secret::Sim { k: KEY, opc: KEY, sqn: 100 };
 const PCSCFS: [&str; 2] = ["127.0.0.2:5060", "127.0.0.3:5060"];
 const GRANT: &str = "Contact: <sip:other@h>;expires=9, <sip:ue-5@127.0.0.1:5060>;expires=3600;\
-    pub-gruu=\"sip:alice@ims.test;gr=a\"\r\nService-Route: <sip:orig@s;lr>\r\n\
+    pub-gruu=\"sip:alice@ims.test;gr=a\"\r\nService-Route: <sip:orig@s;lr>\r\nPath: <sip:flow@p;lr>\r\n\
     P-Associated-URI: <sip:alice@ims.test>, <tel:+15550100>\r\n";
 
 struct Bench {
@@ -55,7 +57,7 @@ impl Bench {
 
     fn hear(&mut self, message: &str) {
         assert_eq!(Ue::number_of(message.as_bytes()), Some(5));
-        let from = PCSCFS[0].parse().unwrap();
+        let from = self.ue.pcscf().unwrap();
         self.ue.handle_datagram(self.now, from, message.as_bytes(), &mut self.out);
     }
 
@@ -265,7 +267,7 @@ fn a_registered_phone_at_rest_takes_about_a_kilobyte() {
     let mut ue = None;
     let heap = allocation_counter::measure(|| ue = Some(Bench::registered().0.ue)).bytes_current;
     let bytes = size_of_val(&ue) + usize::try_from(heap).unwrap();
-    assert!(bytes < 1200, "{bytes}");
+    assert!(bytes < 1300, "{bytes}");
 }
 
 #[test]
