@@ -68,7 +68,14 @@ impl Node {
                 Arc::new(tls::Shared::new(credentials.clone(), *tls.max_handshakes, workers))
             }),
             hss: config.hss.as_ref().zip(config.diameter.as_ref()).map(|(hss, diameter)| {
-                Arc::new(hss::Gate::new(hss, diameter, &boot, mesh.clone(), workers))
+                Arc::new(hss::Gate::new(
+                    hss,
+                    diameter,
+                    &config.private_codes,
+                    &boot,
+                    mesh.clone(),
+                    workers,
+                ))
             }),
             dns: Arc::default(),
             mesh,

@@ -18,11 +18,11 @@ mod transaction;
 use std::time::Duration;
 
 pub use location::Location;
-pub use notice::{Notice, Purpose};
+pub use notice::{Means, Notice, Purpose};
 pub use outbox::Claim;
 pub use provision::{Aka, Capabilities, Key, Password, Private, Provision, Public, Set};
 use sql::Sql;
-pub use state::{Host, Registration, Scscf, ServingNode, State};
+pub use state::{Backup, Host, Reattachment, Registration, Scscf, ServingNode, State};
 pub use transaction::{Handle, Subscription, Transaction};
 
 #[derive(Clone, Debug, thiserror::Error)]

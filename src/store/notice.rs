@@ -23,6 +23,20 @@ pub enum Purpose {
     Cancel { imsi: String, is_mme: bool, cancellation: u32, reattach: bool },
     /// IDR.
     InsertData { imsi: String, is_mme: bool },
+    /// P-CSCF restoration, for the device's reattachment of this time.
+    Reattach { imsi: String, is_mme: bool, means: Means, asked_at: u64 },
+}
+
+/// How a serving node is asked to have a phone attach again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Means {
+    /// IDR with the restoration bit.
+    InsertData,
+    /// CLR with Reattach-Required.
+    Cancel,
+    /// The same, with the private Cancellation-Type.
+    PrivateCancel,
 }
 
 impl Notice {
@@ -31,9 +45,9 @@ impl Notice {
         match &self.purpose {
             Purpose::Terminate { private, .. } => Some(Key::private(private)),
             Purpose::PushProfile { public } => Key::public(public),
-            Purpose::Cancel { imsi, .. } | Purpose::InsertData { imsi, .. } => {
-                Some(Key::imsi(imsi))
-            }
+            Purpose::Cancel { imsi, .. }
+            | Purpose::InsertData { imsi, .. }
+            | Purpose::Reattach { imsi, .. } => Some(Key::imsi(imsi)),
         }
     }
 }

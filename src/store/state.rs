@@ -1,7 +1,9 @@
 //! What the network has told the HSS about a subscription. Stored as JSON.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
 use super::provision::is_default;
@@ -12,6 +14,9 @@ pub struct State {
     /// One serves the whole subscription, for as long as it has any part in it.
     #[serde(skip_serializing_if = "is_default")]
     pub scscf: Option<Scscf>,
+    /// An I-CSCF has found that S-CSCF dead, so another's SAR may replace it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub may_reassign: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub registrations: Vec<Registration>,
     /// Pairs of a set and a private identity whose authentication is pending.
@@ -46,7 +51,14 @@ pub struct Registration {
     pub private: String,
     /// The private identity as the S-CSCF spells it.
     pub user_name: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub backup: Option<Backup>,
 }
+
+/// What SCSCF-Restoration-Info holds, as the S-CSCF wrote it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Backup(pub Vec<u8>);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -57,11 +69,30 @@ pub struct Device {
     pub mme: Option<ServingNode>,
     #[serde(skip_serializing_if = "is_default")]
     pub sgsn: Option<ServingNode>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub reattachment: Option<Reattachment>,
+}
+
+/// The last time that a phone was made to attach because its P-CSCF had failed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reattachment {
+    /// Milliseconds since the Unix epoch.
+    pub asked_at: u64,
+    /// A hash of the request's ids, by which a repeat of it is known.
+    pub asked_by: u64,
+    /// Serving nodes that have yet to answer, and whether any has agreed.
+    pub unanswered: u8,
+    pub is_accepted: bool,
+    /// The phone has registered since.
+    pub is_over: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ServingNode {
     pub host: Host,
+    /// It has said that it knows the restoration bit of IDR-Flags.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub restores_pcscf: bool,
 }
 
 impl State {
@@ -96,7 +127,7 @@ impl State {
             && self.challenged.is_empty()
             && self.unregistered.is_empty()
         {
-            self.scscf = None;
+            (self.scscf, self.may_reassign) = (None, false);
         }
     }
 
@@ -104,8 +135,41 @@ impl State {
         self.devices.entry(private.to_owned()).or_default()
     }
 
+    pub fn reattachment(&self, private: &str) -> Option<&Reattachment> {
+        self.devices.get(private)?.reattachment.as_ref()
+    }
+
+    pub fn reattachment_mut(&mut self, private: &str) -> Option<&mut Reattachment> {
+        self.devices.get_mut(private)?.reattachment.as_mut()
+    }
+
     pub fn sqn(&self, private: &str) -> u64 {
         self.devices.get(private).map_or(0, |device| device.sqn)
+    }
+}
+
+impl From<Backup> for String {
+    fn from(backup: Backup) -> String {
+        BASE64_STANDARD.encode(backup.0)
+    }
+}
+
+impl TryFrom<String> for Backup {
+    type Error = base64::DecodeError;
+
+    fn try_from(text: String) -> Result<Backup, Self::Error> {
+        BASE64_STANDARD.decode(text).map(Backup)
+    }
+}
+
+impl Reattachment {
+    /// It may have been started by a front end whose clock is ahead.
+    pub fn age(&self, now: Duration) -> Duration {
+        now.abs_diff(Duration::from_millis(self.asked_at))
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.unanswered == 0 && !self.is_accepted && !self.is_over
     }
 }
 

@@ -24,6 +24,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const MOST_ATTEMPTS: u32 = 3000;
 /// An S-CSCF that has lost a user to another is likely to be dead, and has timers if it is not.
 const MOST_ATTEMPTS_AFTER_TAKEOVER: u32 = 5;
+/// About ten minutes' worth. The phone cannot be called until it is told.
+const MOST_ATTEMPTS_TO_REATTACH: u32 = 27;
 const COOKIE_MASK: u32 = (1 << 28) - 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +60,7 @@ pub struct Courier {
     sequence: u32,
     started: u64,
     is_retired: bool,
+    is_hurried: bool,
     polled: Duration,
     counted: Duration,
     renewed: Duration,
@@ -73,6 +76,7 @@ impl Courier {
             sequence: (started as u32) << 20 ^ 1 << 31,
             started,
             is_retired: false,
+            is_hurried: false,
             polled: Duration::ZERO,
             counted: Duration::ZERO,
             renewed: Duration::ZERO,
@@ -84,11 +88,20 @@ impl Courier {
         self.is_retired = true;
     }
 
+    pub fn is_retired(&self) -> bool {
+        self.is_retired
+    }
+
+    /// Looks at the outbox in its next turn.
+    pub fn hurry(&mut self) {
+        self.is_hurried = true;
+    }
+
     pub fn has_work(&mut self, gate: &Gate, now: Duration) -> bool {
         while let Some((cookie, verdict)) = gate.verdicts.pop() {
             self.answered.extend(self.in_flight.remove(&cookie).map(|claim| (claim, verdict)));
         }
-        !self.answered.is_empty() || now.abs_diff(self.polled) >= POLL
+        self.is_hurried || !self.answered.is_empty() || now.abs_diff(self.polled) >= POLL
     }
 
     pub fn work(
@@ -98,7 +111,7 @@ impl Courier {
         counters: &Counters,
         now: Duration,
     ) -> Result<(), Error> {
-        self.polled = now;
+        (self.polled, self.is_hurried) = (now, false);
         let me = &*gate.settings.host.name;
         let room = if self.is_retired { 0 } else { MOST_IN_FLIGHT - self.in_flight.len() };
         if self.in_flight.is_empty() {
@@ -145,14 +158,19 @@ impl Courier {
         now: Duration,
     ) -> Result<Vec<(i64, Duration)>, Error> {
         let (mut done, mut later) = (Vec::new(), Vec::new());
+        let notices = self.answered.iter().filter_map(|(claim, _)| claim.notice.as_ref());
+        let reattachments = notices.filter(|it| matches!(it.purpose, Purpose::Reattach { .. }));
+        outbox.prefetch(reattachments.filter_map(Notice::key))?;
         for (claim, verdict) in &self.answered {
             if *verdict == Verdict::TryAgain && !is_last_attempt(claim) {
                 let wait = FIRST_RETRY * (1 << claim.attempts.clamp(1, 16) >> 1);
                 later.push((claim.id, now + wait.min(LONGEST_RETRY)));
                 continue;
             }
-            if let (Verdict::Indigestible, Some(notice)) = (verdict, &claim.notice) {
-                seek_another_scscf(outbox, notice)?;
+            match (verdict, &claim.notice) {
+                (_, None) => {}
+                (Verdict::Indigestible, Some(notice)) => seek_another_scscf(outbox, notice)?,
+                (_, Some(notice)) => _ = note_reattachment(outbox, notice, *verdict),
             }
             done.push(claim.id);
         }
@@ -196,7 +214,7 @@ impl Courier {
         }
         if !needless.is_empty() {
             // Others may wait behind them.
-            self.polled = Duration::ZERO;
+            self.hurry();
         }
         outbox.discard_notices(needless)?;
         Ok(requests)
@@ -204,11 +222,14 @@ impl Courier {
 }
 
 fn is_last_attempt(claim: &Claim) -> bool {
-    let is_takeover = matches!(
-        claim.notice.as_ref().map(|notice| &notice.purpose),
-        Some(Purpose::Terminate { reason: deregistration::NEW_SERVER_ASSIGNED, .. })
-    );
-    claim.attempts >= if is_takeover { MOST_ATTEMPTS_AFTER_TAKEOVER } else { MOST_ATTEMPTS }
+    let most = match claim.notice.as_ref().map(|notice| &notice.purpose) {
+        Some(Purpose::Terminate { reason: deregistration::NEW_SERVER_ASSIGNED, .. }) => {
+            MOST_ATTEMPTS_AFTER_TAKEOVER
+        }
+        Some(Purpose::Reattach { .. }) => MOST_ATTEMPTS_TO_REATTACH,
+        _ => MOST_ATTEMPTS,
+    };
+    claim.attempts >= most
 }
 
 fn count(claim: &Claim, verdict: Verdict, counters: &Counters) {
@@ -217,6 +238,18 @@ fn count(claim: &Claim, verdict: Verdict, counters: &Counters) {
         Verdict::TryAgain => counters.notice_undeliverable.add(is_last_attempt(claim).into()),
         Verdict::Indigestible | Verdict::Refused => counters.notice_refused.bump(),
     }
+}
+
+/// For the UARs that wait for it, at any front end.
+fn note_reattachment(store: &mut Transaction<'_>, notice: &Notice, verdict: Verdict) -> Option<()> {
+    let Purpose::Reattach { imsi, asked_at, .. } = &notice.purpose else { return None };
+    let subscription = store.find(&Key::imsi(imsi)).ok()??;
+    let (provision, state, _) = store[subscription].parts();
+    let reattachment = state.reattachment_mut(&provision.with_imsi(imsi)?.name);
+    let reattachment = reattachment.filter(|it| it.asked_at == *asked_at)?;
+    reattachment.unanswered = reattachment.unanswered.saturating_sub(1);
+    reattachment.is_accepted |= verdict == Verdict::Accepted;
+    Some(())
 }
 
 /// TS 29.228 6.2.2.1.

@@ -13,6 +13,7 @@ use super::Subscribers;
 use super::courier::Verdict;
 use super::lane::Lane;
 use super::request::{self, Settings};
+use crate::control::config::PrivateCodes;
 use crate::control::config::diameter::Diameter;
 use crate::control::config::hss::Hss;
 use crate::control::node::Boot;
@@ -42,6 +43,14 @@ imsplane_hw::counters! {
             notices_sent,
             /// Requests of the HSS's own that were answered with success
             notices_accepted,
+            /// Times that an S-CSCF was given back the contacts of a registered user
+            scscf_restorations,
+            /// Subscriptions that another S-CSCF took over
+            takeovers,
+            /// Phones whose serving nodes were asked to have them attach again
+            pcscf_restorations,
+            /// Requests for that which found it already done or under way
+            pcscf_restorations_joined,
         }
         drops {
             /// Requests answered 3004 because the store failed while they waited
@@ -52,6 +61,16 @@ imsplane_hw::counters! {
             notice_refused,
             /// Requests of the HSS's own that were given up
             notice_undeliverable,
+            /// Restoration info that was too large to keep
+            backup_too_large,
+            /// SARs for a registered user's data that `release_only_if` refused
+            release_refused,
+            /// Requests for P-CSCF restoration from a host that may not ask
+            restoration_untrusted,
+            /// Requests for P-CSCF restoration beyond `max_rate`
+            restoration_over_rate,
+            /// Requests for P-CSCF restoration of a phone with no serving node that can do it
+            no_serving_node,
         }
     }
 }
@@ -83,11 +102,20 @@ pub(super) struct Door {
 pub(super) struct Job {
     pub worker: usize,
     pub request: Vec<u8>,
+    /// It has been served, and its answer was put off.
+    pub has_waited: bool,
 }
 
 impl Gate {
     /// Opens nothing yet.
-    pub fn new(hss: &Hss, node: &Diameter, boot: &Boot, mesh: Arc<Mesh>, workers: usize) -> Gate {
+    pub fn new(
+        hss: &Hss,
+        node: &Diameter,
+        codes: &PrivateCodes,
+        boot: &Boot,
+        mesh: Arc<Mesh>,
+        workers: usize,
+    ) -> Gate {
         let door = |access| Door {
             jobs: SegQueue::new(),
             pending: AtomicUsize::new(0),
@@ -100,6 +128,8 @@ impl Gate {
             settings: Settings {
                 host: Host { name: node.host.to_string(), realm: node.realm.to_string() },
                 apns: hss.apns.iter().map(|apn| apn.to_string()).collect(),
+                restoration: hss.restoration.clone(),
+                codes: codes.clone(),
             },
             doors: [Access::Read, Access::Write].map(door),
             verdicts: SegQueue::new(),
@@ -114,12 +144,13 @@ impl Gate {
     /// for it, or the store is down.
     #[must_use]
     pub fn submit(&self, worker: usize, request: &[u8]) -> bool {
-        let door = &self.doors[usize::from(request::writes(Message::built(request).header()))];
+        let door =
+            &self.doors[usize::from(request::writes(Message::built(request), &self.settings))];
         if door.is_shut.load(Relaxed) || door.pending.load(Relaxed) >= self.max_pending {
             return false;
         }
         door.pending.fetch_add(weight(request), Relaxed);
-        door.jobs.push(Job { worker, request: request.to_vec() });
+        door.jobs.push(Job { worker, request: request.to_vec(), has_waited: false });
         door.ring();
         true
     }

@@ -5,15 +5,20 @@ use std::time::Duration;
 
 use super::aka::Dice;
 use super::courier::Courier;
+use super::cx::Pace;
 use super::gate::{Door, Gate, Job};
 use super::request::{self, Context, Request};
 use crate::control::config::hss::Hss;
 use crate::control::node::Boot;
 use crate::store::{Access, Error, Location, Patience, Store};
-use crate::wire::diameter::{Message, result};
+use crate::wire::diameter::result;
 
 /// Requests that share one wait for the disk.
 const BATCH: usize = 512;
+/// Answers that may be put off. Further ones go at once.
+const MOST_WAITING: usize = 1024;
+/// Another front end may get what they wait for.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Lane {
@@ -22,6 +27,10 @@ pub struct Lane {
     dice: Dice,
     /// The lane that writes has one.
     pub courier: Option<Courier>,
+    pace: Pace,
+    /// Requests whose answers wait for a serving node's.
+    waiting: Vec<Job>,
+    last_review: Duration,
     last_probe: Duration,
 }
 
@@ -39,6 +48,9 @@ impl Lane {
             link: Link { location: hss.location.clone(), patience, store: None },
             dice: Dice::new(boot),
             courier: (access == Access::Write).then(|| Courier::new(boot)),
+            pace: Pace::default(),
+            waiting: Vec::new(),
+            last_review: Duration::ZERO,
             last_probe: Duration::ZERO,
         }
     }
@@ -61,10 +73,14 @@ impl Lane {
 
     /// False if there was nothing to do.
     pub fn turn(&mut self, gate: &Gate, door: &Door, now: Duration) -> bool {
-        let jobs = Vec::from_iter(std::iter::from_fn(|| door.jobs.pop()).take(BATCH));
+        let mut jobs = Vec::from_iter(std::iter::from_fn(|| door.jobs.pop()).take(BATCH));
+        if now.abs_diff(self.last_review) >= REVIEW_INTERVAL || self.is_retired() {
+            self.last_review = now;
+            jobs.append(&mut self.waiting);
+        }
         let has_served = !jobs.is_empty();
         if has_served {
-            self.serve(gate, door, jobs);
+            self.serve(gate, door, jobs, now);
         }
         if door.is_shut.load(Relaxed) {
             // Those that wait are refused first, since a probe may take long.
@@ -84,32 +100,57 @@ impl Lane {
         true
     }
 
-    fn serve(&mut self, gate: &Gate, door: &Door, jobs: Vec<Job>) {
-        let requests = Vec::from_iter(
-            jobs.iter().map(|job| Request::new(Message::built(&job.request), &gate.settings)),
-        );
+    fn is_retired(&self) -> bool {
+        self.courier.as_ref().is_some_and(Courier::is_retired)
+    }
+
+    fn serve(&mut self, gate: &Gate, door: &Door, jobs: Vec<Job>, now: Duration) {
+        let requests = Vec::from_iter(jobs.iter().map(|job| Request::new(job, &gate.settings)));
         let answers = match door.is_shut.load(Relaxed) {
             true => None,
-            false => self.transact(door, &requests).map_err(|error| self.shut(door, &error)).ok(),
+            false => {
+                self.transact(door, &requests, now).map_err(|error| self.shut(door, &error)).ok()
+            }
         };
         let answers = answers.unwrap_or_else(|| {
             door.counters.store_unavailable.add(requests.len() as u64);
-            requests.iter().map(|request| request.refuse(result::TOO_BUSY)).collect()
+            requests.iter().map(|request| Some(request.refuse(result::TOO_BUSY))).collect()
         });
-        gate.answer(door, jobs.into_iter().zip(answers));
+        let answered = jobs.into_iter().zip(answers).filter_map(|(job, answer)| {
+            let Some(answer) = answer else {
+                self.waiting.push(Job { has_waited: true, ..job });
+                return None;
+            };
+            Some((job, answer))
+        });
+        gate.answer(door, answered);
     }
 
-    fn transact(&mut self, door: &Door, requests: &[Request<'_>]) -> Result<Vec<Vec<u8>>, Error> {
-        let (counters, dice) = (&door.counters, &mut self.dice);
-        let answers = self.link.with(|store| {
-            let mut transaction = store.begin(self.access)?;
-            transaction.prefetch(requests.iter().filter_map(|request| request.key.clone()))?;
-            let mut context = Context { store: transaction, dice, counters };
-            let answers = requests.iter().map(|it| request::serve(it, &mut context));
-            let answers = answers.collect::<Result<Vec<_>, _>>()?;
-            context.store.commit().map(|()| answers)
+    /// An answer for each request that does not have to wait.
+    fn transact(
+        &mut self,
+        door: &Door,
+        requests: &[Request<'_>],
+        now: Duration,
+    ) -> Result<Vec<Option<Vec<u8>>>, Error> {
+        let room = if self.is_retired() { 0 } else { MOST_WAITING - self.waiting.len() };
+        let (counters, dice, pace) = (&door.counters, &mut self.dice, &mut self.pace);
+        let (answers, is_urgent) = self.link.with(|store| {
+            let mut store = store.begin(self.access)?;
+            store.prefetch(requests.iter().filter_map(|request| request.key.clone()))?;
+            let (may_wait, is_urgent) = (false, false);
+            let mut context = Context { store, dice, counters, pace, now, may_wait, is_urgent };
+            let (mut answers, mut room) = (Vec::with_capacity(requests.len()), room);
+            for request in requests {
+                context.may_wait = room > 0;
+                let answer = request::serve(request, &mut context)?;
+                room -= usize::from(answer.is_none());
+                answers.push(answer);
+            }
+            context.store.commit().map(|()| (answers, context.is_urgent))
         })?;
-        counters.requests.add(requests.len() as u64);
+        self.courier.iter_mut().filter(|_| is_urgent).for_each(Courier::hurry);
+        counters.requests.add(answers.iter().flatten().count() as u64);
         counters.transactions.bump();
         Ok(answers)
     }

@@ -3,12 +3,18 @@
 use super::provisioning::profile;
 use super::request::Settings;
 use super::s6a;
-use crate::store::{Key, Notice, Private, Provision, Purpose, ServingNode, State, Subscription};
-use crate::wire::diameter::{Builder, Header, application, avp, command, deregistration};
+use crate::store::{
+    Key, Means, Notice, Private, Provision, Purpose, ServingNode, State, Subscription,
+};
+use crate::wire::diameter::{
+    Builder, Header, application, avp, cancellation, command, deregistration,
+};
 
 // Bits of CLR-Flags.
 const TO_MME: u32 = 1;
 const REATTACH_REQUIRED: u32 = 2;
+/// In IDR-Flags.
+const RESTORE_PCSCF: u32 = 1 << 8;
 
 /// An RTR for each of the set's registrations whose private identity is `chosen`, or one for the
 /// set if the S-CSCF holds it unregistered.
@@ -121,11 +127,26 @@ pub fn compose(
             if at_node(imsi, is_mme).is_some() {
                 return None;
             }
-            let flags = u32::from(is_mme) * TO_MME + u32::from(reattach) * REATTACH_REQUIRED;
-            let it = envelope
-                .start(out, notice, command::CANCEL_LOCATION, imsi)
-                .u32(avp::CANCELLATION_TYPE, cancellation);
-            it.u32(avp::CLR_FLAGS, flags).finish();
+            let it = envelope.start(out, notice, command::CANCEL_LOCATION, imsi);
+            cancel(it, cancellation, is_mme, reattach);
+        }
+        &Purpose::Reattach { ref imsi, is_mme, means, asked_at } => {
+            let private = at_node(imsi, is_mme)?;
+            let reattachment = subscription?.state.reattachment(&private.name);
+            reattachment.filter(|it| it.asked_at == asked_at && !it.is_over)?;
+            let kind = match means {
+                Means::InsertData => None,
+                Means::Cancel => Some(cancellation::SUBSCRIPTION_WITHDRAWAL),
+                Means::PrivateCancel => Some(*envelope.settings.codes.re_attach_procedure),
+            };
+            if let Some(kind) = kind {
+                let it = envelope.start(out, notice, command::CANCEL_LOCATION, imsi);
+                cancel(it, kind, is_mme, true);
+            } else {
+                let it = envelope.start(out, notice, command::INSERT_SUBSCRIBER_DATA, imsi);
+                let it = s6a::subscription_data(it, private, envelope.settings);
+                it.u32(avp::IDR_FLAGS, RESTORE_PCSCF).finish();
+            }
         }
         Purpose::InsertData { imsi, is_mme } => {
             let private = at_node(imsi, *is_mme)?;
@@ -134,6 +155,11 @@ pub fn compose(
         }
     }
     Some(request)
+}
+
+fn cancel(request: Builder<'_>, kind: u32, is_mme: bool, reattach: bool) {
+    let flags = u32::from(is_mme) * TO_MME + u32::from(reattach) * REATTACH_REQUIRED;
+    request.u32(avp::CANCELLATION_TYPE, kind).u32(avp::CLR_FLAGS, flags).finish();
 }
 
 impl Envelope<'_> {

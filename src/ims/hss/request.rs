@@ -1,13 +1,17 @@
 //! What all of the HSS's requests and answers have in common.
 
+use std::time::Duration;
+
 use super::aka::Dice;
-use super::gate::Counters;
+use super::gate::{Counters, Job};
 use super::{cx, s6a, sh};
+use crate::control::config::PrivateCodes;
+use crate::control::config::hss::Restoration;
 use crate::store::{self, Handle, Host, Transaction};
 use crate::wire::diameter::application::{CX, S6A, SH};
 use crate::wire::diameter::command::*;
 use crate::wire::diameter::{
-    Avp, Builder, Header, Key, Message, VENDOR_3GPP, avp, experimental, result,
+    Avp, Builder, Key, Message, VENDOR_3GPP, authorization, avp, experimental, result,
 };
 
 const NO_STATE_MAINTAINED: u32 = 1;
@@ -17,12 +21,20 @@ const LONGEST_TEXT: usize = 512;
 pub struct Settings {
     pub host: Host,
     pub apns: Vec<String>,
+    pub restoration: Restoration,
+    pub codes: PrivateCodes,
 }
 
 pub struct Context<'a> {
     pub store: Transaction<'a>,
     pub dice: &'a mut Dice,
     pub counters: &'a Counters,
+    pub pace: &'a mut cx::Pace,
+    pub now: Duration,
+    /// Whether the lane can keep one more request for later.
+    pub may_wait: bool,
+    /// A caller waits for a notice of this transaction's.
+    pub is_urgent: bool,
 }
 
 pub struct Request<'a> {
@@ -30,6 +42,7 @@ pub struct Request<'a> {
     pub settings: &'a Settings,
     /// Leads to the subscription that it is about.
     pub key: Option<store::Key>,
+    pub has_waited: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +61,8 @@ pub enum Refusal<'a> {
     /// With a Result-Code.
     Failed(u32, Avp<'a>),
     Store(store::Error),
+    /// Its changes stand, and it is to be served again until it has an answer.
+    Later,
 }
 
 pub type Outcome<'a, T = Vec<u8>> = Result<T, Refusal<'a>>;
@@ -64,17 +79,26 @@ impl From<store::Error> for Refusal<'_> {
     }
 }
 
-pub fn writes(header: Header) -> bool {
-    matches!(
-        (header.application, header.command),
-        (CX, SERVER_ASSIGNMENT | MULTIMEDIA_AUTH) | (S6A, _)
-    )
+pub fn writes(request: Message<'_>, settings: &Settings) -> bool {
+    let header = request.header();
+    match (header.application, header.command) {
+        (CX, SERVER_ASSIGNMENT | MULTIMEDIA_AUTH) | (S6A, _) => true,
+        (CX, USER_AUTHORIZATION | LOCATION_INFO) if settings.restoration.enabled => {
+            let kind = request.find(avp::USER_AUTHORIZATION_TYPE).and_then(Avp::as_u32);
+            kind.is_some_and(|kind| kind >= authorization::REGISTRATION_AND_CAPABILITIES)
+        }
+        _ => false,
+    }
 }
 
-/// The answer, to be sent if the transaction commits.
-pub fn serve(request: &Request<'_>, context: &mut Context<'_>) -> Result<Vec<u8>, store::Error> {
-    Ok(match dispatch(request, context) {
+/// The answer, if there is one yet, to be sent if the transaction commits.
+pub fn serve(
+    request: &Request<'_>,
+    context: &mut Context<'_>,
+) -> Result<Option<Vec<u8>>, store::Error> {
+    Ok(Some(match dispatch(request, context) {
         Ok(answer) => answer,
+        Err(Refusal::Later) => return Ok(None),
         Err(Refusal::Store(error)) => return Err(error),
         Err(Refusal::Code(code)) => {
             context.counters.unknown_users.add(u64::from(code == USER_UNKNOWN));
@@ -87,7 +111,7 @@ pub fn serve(request: &Request<'_>, context: &mut Context<'_>) -> Result<Vec<u8>
             let data = &avp.data()[..avp.data().len().min(LONGEST_TEXT)];
             it.group(avp::FAILED_AVP, |it| it.octets(avp.key, data))
         }),
-    })
+    }))
 }
 
 fn dispatch<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a> {
@@ -120,14 +144,15 @@ fn example_of(key: Key) -> &'static [u8] {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(message: Message<'a>, settings: &'a Settings) -> Request<'a> {
+    pub fn new(job: &'a Job, settings: &'a Settings) -> Request<'a> {
+        let message = Message::built(&job.request);
         let key = match message.header().application {
             CX => cx::key(message, settings),
             SH => sh::key(message),
             S6A => message.find(avp::USER_NAME).and_then(text).map(store::Key::imsi),
             _ => None,
         };
-        Request { message, settings, key }
+        Request { message, settings, key, has_waited: job.has_waited }
     }
 
     pub fn subscription(&self, context: &mut Context<'_>) -> Outcome<'a, Handle> {
@@ -142,6 +167,16 @@ impl<'a> Request<'a> {
     pub fn text(&self, key: Key) -> Outcome<'a, &'a str> {
         let avp = self.required(key)?;
         text(avp).ok_or(invalid(avp))
+    }
+
+    pub fn optional_text(&self, key: Key) -> Outcome<'a, Option<&'a str>> {
+        self.message.find(key).map(|avp| text(avp).ok_or(invalid(avp))).transpose()
+    }
+
+    /// The bits that the sender lists under this Feature-List-ID.
+    pub fn features(&self, id: u32) -> u32 {
+        let mut lists = self.message.avps().every(avp::SUPPORTED_FEATURES).map(feature_list);
+        lists.find(|it| it.0 == id).map_or(0, |it| it.1)
     }
 
     pub fn number(&self, key: Key) -> Outcome<'a, Option<u32>> {
@@ -167,7 +202,7 @@ impl<'a> Request<'a> {
                 it.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::EXPERIMENTAL_RESULT_CODE, code)
             }),
         };
-        more(if application == CX { cx::list_features(it, self.message) } else { it }).finish();
+        more(if application == CX { cx::list_features(it, self) } else { it }).finish();
         answer
     }
 }
@@ -180,6 +215,19 @@ impl Settings {
             .octets(avp::ORIGIN_HOST, &self.host.name)
             .octets(avp::ORIGIN_REALM, &self.host.realm)
     }
+}
+
+/// The id and the bits of a Supported-Features.
+pub fn feature_list(features: Avp<'_>) -> (u32, u32) {
+    let member = |key| features.members().first(key).and_then(Avp::as_u32).unwrap_or(0);
+    (member(avp::FEATURE_LIST_ID), member(avp::FEATURE_LIST))
+}
+
+pub fn with_features(it: Builder<'_>, id: u32, bits: u32) -> Builder<'_> {
+    it.group(avp::SUPPORTED_FEATURES, |it| {
+        let it = it.u32(avp::VENDOR_ID, VENDOR_3GPP);
+        it.u32(avp::FEATURE_LIST_ID, id).u32(avp::FEATURE_LIST, bits)
+    })
 }
 
 /// Fit to be stored, and shown on a terminal.

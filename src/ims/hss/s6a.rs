@@ -5,7 +5,10 @@ use sha2::Sha256;
 
 use super::aka::{self, Domain, Order};
 use super::notices;
-use super::request::{Code, Context, Outcome, Request, SUCCESS, Settings, USER_UNKNOWN, invalid};
+use super::request::{
+    Code, Context, Outcome, Request, SUCCESS, Settings, USER_UNKNOWN, invalid, with_features,
+};
+use crate::control::config::hss::LostPcscf;
 use crate::ims::auth::milenage::Vector;
 use crate::store::{Handle, Private, ServingNode};
 use crate::wire::diameter::avp::{self, tgpp};
@@ -20,6 +23,10 @@ const SKIP_DATA: u32 = 1 << 2;
 const INITIAL_ATTACH: u32 = 1 << 5;
 /// In ULA-Flags: the MME and the SGSN are stored apart.
 const SEPARATION: u32 = 1;
+
+/// A Feature-List-ID, and a bit of that list.
+const FEATURE_LIST: u32 = 2;
+const PCSCF_RESTORATION: u32 = 1 << 16;
 
 // What only Subscription-Data has.
 const MAX_BANDWIDTH_DL: Key = tgpp(515);
@@ -91,7 +98,8 @@ pub fn update_location<'a>(request: &Request<'a>, context: &mut Context<'_>) -> 
     let (_, state, outbox) = context.store[subscription].parts();
     let (device, is_mme) = (state.device(&private.name), flags & FROM_MME != 0);
 
-    let old = device.node_mut(is_mme).replace(ServingNode { host: host.clone() });
+    let restores_pcscf = request.features(FEATURE_LIST) & PCSCF_RESTORATION != 0;
+    let old = device.node_mut(is_mme).replace(ServingNode { host: host.clone(), restores_pcscf });
     let has_data = flags & SKIP_DATA != 0 && old.as_ref().is_some_and(|old| old.host.is(&host));
     let update = if is_mme { cancellation::MME_UPDATE } else { cancellation::SGSN_UPDATE };
     let mut cancelled = Vec::from_iter(old.map(|old| (old, is_mme, update)));
@@ -104,7 +112,10 @@ pub fn update_location<'a>(request: &Request<'a>, context: &mut Context<'_>) -> 
     for (node, is_mme, why) in cancelled.iter().filter(|it| !it.0.host.is(&host)) {
         outbox.extend(notices::cancellation(&private, (node, *is_mme), *why, false));
     }
+    let restoration = &request.settings.restoration;
+    let is_shared = restores_pcscf && restoration.enabled && restoration.pcscf == LostPcscf::Idr;
     Ok(request.answer(SUCCESS, |it| {
+        let it = if is_shared { with_features(it, FEATURE_LIST, PCSCF_RESTORATION) } else { it };
         let it = it.u32(avp::ULA_FLAGS, SEPARATION);
         if has_data { it } else { subscription_data(it, &private, request.settings) }
     }))

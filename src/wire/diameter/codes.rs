@@ -289,6 +289,7 @@ pub mod avp {
     pub const XRES: Key = tgpp(1448);
     pub const AUTN: Key = tgpp(1449);
     pub const KASME: Key = tgpp(1450);
+    pub const IDR_FLAGS: Key = tgpp(1490);
     pub const PUR_FLAGS: Key = tgpp(1635);
     pub const CLR_FLAGS: Key = tgpp(1638);
 

@@ -1,14 +1,22 @@
 //! SAR (TS 29.228 6.1.2).
 
-use super::{MISMATCH, find_private, find_public};
+use super::{MISMATCH, find_private, find_public, reattach, supports, takeover};
 use crate::ims::hss::provisioning::profile;
-use crate::ims::hss::request::{Code, Context, Outcome, Refusal, Request, SUCCESS, invalid};
-use crate::store::{Handle, Key, Provision, Registration, Scscf, State};
+use crate::ims::hss::request::{Code, Context, Outcome, Refusal, Request, SUCCESS, invalid, text};
+use crate::store::{Backup, Handle, Key, Registration, Scscf, State, Subscription};
 use crate::wire::diameter::assignment::*;
-use crate::wire::diameter::{avp, experimental, result};
+use crate::wire::diameter::{avp, experimental, feature, result, sar_flag};
 
 /// In User-Data-Already-Available.
 const AVAILABLE: u32 = 1;
+
+/// Of an answer.
+#[derive(Default)]
+struct Contents {
+    /// A set.
+    profile: Option<usize>,
+    backups: Vec<Backup>,
+}
 
 pub fn assign<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a> {
     let scscf = Scscf { name: request.text(avp::SERVER_NAME)?.to_owned(), host: request.origin()? };
@@ -16,41 +24,96 @@ pub fn assign<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'
     let kind =
         kind.as_u32().filter(|&it| it <= DEREGISTRATION_TOO_MUCH_DATA).ok_or(invalid(kind))?;
     let has_data = request.number(avp::USER_DATA_ALREADY_AVAILABLE)? == Some(AVAILABLE);
-    let user_name = request.message.find(avp::USER_NAME).map(|_| request.text(avp::USER_NAME));
-    let user_name = user_name.transpose()?;
+    let user_name = request.optional_text(avp::USER_NAME)?;
     let (subscription, sets) = find_sets(request, context, kind)?;
     let private = user_name.map(|name| find_private(request, context, subscription, name));
-    let private = private.transpose()?;
+    let (private, set, counters) = (private.transpose()?, sets[0], context.counters);
+    let is_pcscf_lost = is_pcscf_lost(request, kind)?;
 
-    let (provision, state, _) = context.store[subscription].parts();
-    let private = private.map(|at| &*provision.privates[at].name);
+    let state = &context.store[subscription].state;
     let other = state.scscf.as_ref().filter(|it| !it.is_called(&scscf.name));
+    let may_take_over = state.may_reassign && kind <= UNREGISTERED_USER && !is_pcscf_lost;
     if kind == NO_ASSIGNMENT && (state.scscf.is_none() || other.is_some()) {
         return Err(Code::Base(result::UNABLE_TO_COMPLY).into());
-    } else if let Some(other) = other {
-        // Only a MAR changes the name (8.1.2).
+    } else if let Some(other) = other.filter(|_| !may_take_over) {
+        // Otherwise only a MAR changes the name (8.1.2).
         let taken = Code::Experimental(experimental::IDENTITY_ALREADY_REGISTERED);
         return Ok(request.answer(taken, |it| it.octets(avp::SERVER_NAME, &other.name)));
+    } else if is_pcscf_lost {
+        let phones = reattach::by_assignment(request, context, (subscription, set), private)?;
+        let state = &mut context.store[subscription].state;
+        // The S-CSCF keeps the profile, for the calls that it holds.
+        let keeping = TIMEOUT_DEREGISTRATION_STORE_SERVER_NAME;
+        phones.iter().for_each(|phone| deregister(state, set, Some(phone), keeping));
+        return Ok(answer(request, SUCCESS, &context.store[subscription], Contents::default()));
     }
 
+    let is_fetch = matches!(kind, NO_ASSIGNMENT | UNREGISTERED_USER);
+    let is_own = other.is_none();
+    let backup = takeover::read_backup(request)?;
+    if is_fetch && is_own && state.is_registered(set) {
+        takeover::permit_release(request, context.store[subscription].provision(), counters)?;
+    }
+    let needs_name = match kind {
+        NO_ASSIGNMENT | UNREGISTERED_USER => false,
+        REGISTRATION | RE_REGISTRATION | AUTHENTICATION_FAILURE | AUTHENTICATION_TIMEOUT => true,
+        _ => sets.iter().any(|&it| state.registrations_of(it).count() > 1),
+    };
+    if needs_name && private.is_none() {
+        return Err(Refusal::Missing(avp::USER_NAME));
+    }
     // The S-CSCF's copy is kept up to date only while the HSS knows of it.
-    let sends_profile = kind <= UNREGISTERED_USER && !(has_data && state.is_served(sets[0]));
-    let both = private.zip(user_name).ok_or(Refusal::Missing(avp::USER_NAME));
-    match kind {
-        NO_ASSIGNMENT => {}
-        REGISTRATION | RE_REGISTRATION => register(state, sets[0], both?),
-        UNREGISTERED_USER => serve_unregistered(state, sets[0]),
-        AUTHENTICATION_FAILURE | AUTHENTICATION_TIMEOUT => state.end_challenge(sets[0], both?.0),
-        _ if private.is_none() && sets.iter().any(|&it| state.registrations_of(it).count() > 1) => {
-            return Err(Refusal::Missing(avp::USER_NAME));
+    let has_data = has_data && is_own && state.is_served(set);
+    let is_restoration = is_fetch && takeover::can_restore(request, state, set);
+    counters.scscf_restorations.add(is_restoration.into());
+
+    // An S-CSCF that only lets a user go is no reason to stop replacing it.
+    if (REGISTRATION..=UNREGISTERED_USER).contains(&kind) {
+        takeover::assign(&mut context.store[subscription], set, scscf, counters);
+    }
+    let (provision, state, _) = context.store[subscription].parts();
+    let private = private.map(|at| &*provision.privates[at].name);
+    match (kind, private.zip(user_name)) {
+        _ if is_restoration || kind == NO_ASSIGNMENT => {}
+        (REGISTRATION | RE_REGISTRATION, Some((private, user_name))) => {
+            let fits = backup.as_ref().is_none_or(|it| takeover::has_room(state, set, private, it));
+            counters.backup_too_large.add((!fits).into());
+            let (private, user_name) = (private.to_owned(), user_name.to_owned());
+            register(
+                state,
+                Registration { set, private, user_name, backup: backup.filter(|_| fits) },
+            );
+        }
+        (UNREGISTERED_USER, _) => serve_unregistered(state, set),
+        (AUTHENTICATION_FAILURE | AUTHENTICATION_TIMEOUT, Some((private, _))) => {
+            state.end_challenge(set, private);
         }
         _ => sets.iter().for_each(|&set| deregister(state, set, private, kind)),
     }
-    state.scscf = Some(scscf);
     state.release_idle_scscf();
 
-    let user_name = user_name.unwrap_or(&provision.privates[0].name);
-    Ok(answer(request, provision, user_name, sends_profile.then(|| sets[0])))
+    // One phone's registration brings back the others that share its identities.
+    let has_others = kind == REGISTRATION && supports(request, feature::IMS_RESTORATION);
+    let registrations = state.registrations_of(set);
+    let backups =
+        registrations.filter(|it| is_restoration || has_others && Some(&*it.private) != private);
+    let contents = Contents {
+        profile: (kind <= UNREGISTERED_USER && !has_data).then_some(set),
+        backups: backups.filter_map(|it| it.backup.clone()).collect(),
+    };
+    let is_mistaken = is_restoration && kind == UNREGISTERED_USER;
+    let code =
+        if is_mistaken { Code::Experimental(experimental::IN_ASSIGNMENT_TYPE) } else { SUCCESS };
+    Ok(answer(request, code, &context.store[subscription], contents))
+}
+
+fn is_pcscf_lost<'a>(request: &Request<'a>, kind: u32) -> Outcome<'a, bool> {
+    let flags = request.number(avp::SAR_FLAGS)?.unwrap_or(0);
+    let is_lost = request.settings.restoration.enabled && flags & sar_flag::PCSCF_RESTORATION != 0;
+    if is_lost && !matches!(kind, UNREGISTERED_USER | ADMINISTRATIVE_DEREGISTRATION) {
+        return Err(invalid(request.required(avp::SAR_FLAGS)?));
+    }
+    Ok(is_lost)
 }
 
 /// Only a de-registration may name several public identities, or none to mean all.
@@ -80,11 +143,13 @@ fn find_sets<'a>(
     Ok((subscription, sets))
 }
 
-fn register(state: &mut State, set: usize, (private, user_name): (&str, &str)) {
-    state.end_challenge(set, private);
-    state.unregistered.retain(|&it| it != set);
-    let new = Registration { set, private: private.to_owned(), user_name: user_name.to_owned() };
-    match state.registrations.iter_mut().find(|it| it.set == set && it.private == private) {
+fn register(state: &mut State, new: Registration) {
+    state.end_challenge(new.set, &new.private);
+    state.unregistered.retain(|&it| it != new.set);
+    if let Some(reattachment) = state.reattachment_mut(&new.private) {
+        reattachment.is_over = true;
+    }
+    match state.registrations.iter_mut().find(|it| it.set == new.set && it.private == new.private) {
         Some(old) => *old = new,
         None => state.registrations.push(new),
     }
@@ -120,13 +185,20 @@ fn deregister(state: &mut State, set: usize, private: Option<&str>, kind: u32) {
 
 fn answer(
     request: &Request<'_>,
-    provision: &Provision,
-    user_name: &str,
-    set: Option<usize>,
+    code: Code,
+    subscription: &Subscription,
+    contents: Contents,
 ) -> Vec<u8> {
-    request.answer(SUCCESS, |it| {
+    let provision = subscription.provision();
+    let registered = contents.profile.and_then(|it| subscription.state.registrations_of(it).next());
+    let asked = request.message.find(avp::USER_NAME).and_then(text);
+    let user_name = asked.or(registered.map(|it| &*it.user_name));
+    let user_name = user_name.unwrap_or(&provision.privates[0].name);
+    request.answer(code, |it| {
         let it = it.octets(avp::USER_NAME, user_name);
-        let Some(set) = set else { return it };
+        let backups = contents.backups.iter();
+        let it = backups.fold(it, |it, backup| it.octets(avp::SCSCF_RESTORATION_INFO, &backup.0));
+        let Some(set) = contents.profile else { return it };
         let it = it.octets(avp::USER_DATA, profile::document(&provision.sets[set], user_name));
         if provision.privates.len() == 1 {
             return it;

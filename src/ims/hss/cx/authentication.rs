@@ -1,12 +1,11 @@
 //! MAR (TS 29.228 6.3), which is also how another S-CSCF takes a user over (8.1.1).
 
-use super::{User, identify};
+use super::{User, identify, takeover};
 use crate::ims::auth::milenage::Vector;
 use crate::ims::hss::aka::{self, Domain, Order};
-use crate::ims::hss::notices;
 use crate::ims::hss::request::{Code, Context, Outcome, Refusal, Request, SUCCESS};
 use crate::store::{Aka, Private, Scscf, Subscription};
-use crate::wire::diameter::{Builder, avp, deregistration, experimental, result, scheme};
+use crate::wire::diameter::{Builder, avp, experimental, result, scheme};
 
 const UNABLE: Code = Code::Base(result::UNABLE_TO_COMPLY);
 /// Leaves the choice to the HSS.
@@ -52,7 +51,9 @@ pub fn challenge<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
             answer(vectors.len(), &|it| vectors.iter().zip(1..).fold(it, aka_item))
         }
     };
-    note_challenge(&mut context.store[user.subscription], &user, scscf);
+    let subscription = &mut context.store[user.subscription];
+    takeover::assign(subscription, user.set, scscf, context.counters);
+    note_challenge(subscription, &user);
     Ok(answer)
 }
 
@@ -67,23 +68,8 @@ fn credentials<'a>(private: &'a Private, user_name: &str, asked: &[u8]) -> Optio
     digest.or(private.aka.filter(|_| allows(scheme::AKA)).map(Credentials::Aka))
 }
 
-fn note_challenge(subscription: &mut Subscription, user: &User<'_>, scscf: Scscf) {
-    let (provision, state, outbox) = subscription.parts();
-    if let Some(old) = state.scscf.as_ref().filter(|old| !old.is_called(&scscf.name)) {
-        if !old.host.is(&scscf.host) {
-            let others = (0..provision.sets.len()).filter(|&set| set != user.set);
-            let moved = [(user.set, deregistration::NEW_SERVER_ASSIGNED)].into_iter();
-            for (set, reason) in moved.chain(others.map(|set| (set, deregistration::SERVER_CHANGE)))
-            {
-                outbox.extend(notices::terminations(provision, state, set, reason, |_| true));
-            }
-        }
-        // The new S-CSCF has none of this, and the old one is about to lose it.
-        state.registrations.clear();
-        state.challenged.clear();
-        state.unregistered.clear();
-    }
-    state.scscf = Some(scscf);
+fn note_challenge(subscription: &mut Subscription, user: &User<'_>) {
+    let (provision, state, _) = subscription.parts();
     let pair = (user.set, provision.privates[user.private].name.clone());
     if !state.is_registered_by(pair.0, &pair.1) && !state.challenged.contains(&pair) {
         state.challenged.push(pair);

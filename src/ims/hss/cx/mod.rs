@@ -3,22 +3,32 @@
 mod assignment;
 mod authentication;
 mod queries;
+mod reattach;
+mod takeover;
+
+pub use reattach::Pace;
 
 use super::provisioning::values::qualified;
-use super::request::{Code, Context, Outcome, Request, Settings, USER_UNKNOWN, text};
+use super::request::{
+    Code, Context, Outcome, Request, Settings, USER_UNKNOWN, feature_list, text, with_features,
+};
+use crate::control::config::hss::LostPcscf;
 use crate::store::{Handle, Key, Private, Provision};
 use crate::wire::diameter::{
-    Avp, Builder, MANDATORY, Message, VENDOR_3GPP, avp, command, experimental, feature, result,
+    Avp, Builder, MANDATORY, Message, avp, command, experimental, feature, result,
 };
 
-const FEATURES: u32 = feature::SHARED_IFC;
 const MISMATCH: Code = Code::Experimental(experimental::IDENTITIES_DONT_MATCH);
 
 pub fn serve<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a> {
-    if request.message.avps().every(avp::SUPPORTED_FEATURES).any(demands_too_much) {
+    let mut lists = request.message.avps().every(avp::SUPPORTED_FEATURES);
+    if lists.any(|it| demands_too_much(it, request.settings)) {
         return Err(Code::Experimental(experimental::FEATURE_UNSUPPORTED).into());
     }
     match request.message.header().command {
+        command::USER_AUTHORIZATION if is_private(request) => {
+            reattach::by_authorization(request, context)
+        }
         command::USER_AUTHORIZATION => queries::authorize(request, context),
         command::LOCATION_INFO => queries::locate(request, context),
         command::MULTIMEDIA_AUTH => authentication::challenge(request, context),
@@ -35,20 +45,36 @@ pub fn key(message: Message<'_>, settings: &Settings) -> Option<Key> {
 }
 
 /// For a peer that has listed its own (TS 29.229 7.2.1).
-pub fn list_features<'b>(answer: Builder<'b>, request: Message<'_>) -> Builder<'b> {
-    if request.find(avp::SUPPORTED_FEATURES).is_none() {
-        return answer;
+pub fn list_features<'b>(answer: Builder<'b>, request: &Request<'_>) -> Builder<'b> {
+    match request.message.find(avp::SUPPORTED_FEATURES) {
+        Some(_) => with_features(answer, 1, features(request.settings)),
+        None => answer,
     }
-    answer.group(avp::SUPPORTED_FEATURES, |it| {
-        let it = it.u32(avp::VENDOR_ID, VENDOR_3GPP);
-        it.u32(avp::FEATURE_LIST_ID, 1).u32(avp::FEATURE_LIST, FEATURES)
-    })
 }
 
-fn demands_too_much(features: Avp<'_>) -> bool {
-    let member = |key| features.members().first(key).and_then(Avp::as_u32).unwrap_or(0);
-    let ours = if member(avp::FEATURE_LIST_ID) == 1 { FEATURES } else { 0 };
-    features.flags & MANDATORY != 0 && member(avp::FEATURE_LIST) & !ours != 0
+fn features(Settings { restoration, .. }: &Settings) -> u32 {
+    match (restoration.enabled, restoration.pcscf) {
+        (false, _) => feature::SHARED_IFC,
+        (true, LostPcscf::Off) => feature::SHARED_IFC | feature::IMS_RESTORATION,
+        (true, _) => feature::SHARED_IFC | feature::IMS_RESTORATION | feature::PCSCF_RESTORATION,
+    }
+}
+
+/// Whether both sides have a feature.
+fn supports(request: &Request<'_>, feature: u32) -> bool {
+    features(request.settings) & request.features(1) & feature != 0
+}
+
+fn demands_too_much(list: Avp<'_>, settings: &Settings) -> bool {
+    let (id, theirs) = feature_list(list);
+    let ours = if id == 1 { features(settings) } else { 0 };
+    list.flags & MANDATORY != 0 && theirs & !ours != 0
+}
+
+fn is_private(uar: &Request<'_>) -> bool {
+    let Settings { restoration, codes, .. } = uar.settings;
+    let kind = || uar.message.find(avp::USER_AUTHORIZATION_TYPE).and_then(Avp::as_u32);
+    restoration.enabled && restoration.private_uar && kind() == Some(*codes.new_registration_needed)
 }
 
 fn private_key(user_name: &str, settings: &Settings) -> Key {

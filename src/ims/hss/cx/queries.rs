@@ -2,7 +2,7 @@
 
 use super::{find_public, identify};
 use crate::ims::hss::request::{Code, Context, Outcome, Request, SUCCESS, invalid};
-use crate::store::{Capabilities, Scscf};
+use crate::store::{Capabilities, Scscf, State};
 use crate::wire::diameter::authorization::*;
 use crate::wire::diameter::{avp, experimental, result};
 
@@ -13,12 +13,12 @@ const EMERGENCY: u32 = 1;
 pub fn authorize<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a> {
     let kind = authorization_type(request)?;
     let user = identify(request, context)?;
-    let subscription = &context.store[user.subscription];
-    let (provision, state) = (subscription.provision(), &subscription.state);
+    let (provision, state, _) = context.store[user.subscription].parts();
     let is_emergency = request.number(avp::UAR_FLAGS)?.is_some_and(|it| it & EMERGENCY != 0);
     if provision.sets[user.set].is_barred() && !is_emergency {
         return Err(Code::Base(result::AUTHORIZATION_REJECTED).into());
     }
+    note_reselection(request, kind, state);
     Ok(match (kind, &state.scscf) {
         (REGISTRATION_AND_CAPABILITIES, _) => choose(request, SUCCESS, &provision.capabilities),
         (REGISTRATION, Some(scscf)) => {
@@ -38,14 +38,16 @@ pub fn authorize<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
 pub fn locate<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'a> {
     let kind = authorization_type(request)?;
     let (subscription, set) = find_public(request, context)?;
-    let subscription = &context.store[subscription];
-    let (provision, state) = (subscription.provision(), &subscription.state);
+    let (provision, state, _) = context.store[subscription].parts();
     let public = request.key.as_ref().and_then(|key| provision.public(key));
     let has_service = state.is_served(set)
         || public.is_some_and(|(_, public)| public.has_unregistered_services)
         || request.message.find(avp::ORIGINATING_REQUEST).is_some();
+    if !has_service {
+        return Err(NOT_REGISTERED.into());
+    }
+    note_reselection(request, kind, state);
     Ok(match &state.scscf {
-        _ if !has_service => return Err(NOT_REGISTERED.into()),
         Some(_) if kind == REGISTRATION_AND_CAPABILITIES => {
             choose(request, SUCCESS, &provision.capabilities)
         }
@@ -55,6 +57,13 @@ pub fn locate<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'
             choose(request, unregistered, &provision.capabilities)
         }
     })
+}
+
+/// An I-CSCF asks for capabilities when the assigned S-CSCF does not answer (TS 23.380 4.3.3).
+fn note_reselection(request: &Request<'_>, kind: u32, state: &mut State) {
+    let is_enabled = request.settings.restoration.enabled;
+    state.may_reassign |=
+        is_enabled && kind == REGISTRATION_AND_CAPABILITIES && state.scscf.is_some();
 }
 
 fn authorization_type<'a>(request: &Request<'a>) -> Outcome<'a, u32> {
