@@ -35,6 +35,21 @@ fn a_call_rings_is_answered_and_ends_from_either_side() {
 }
 
 #[test]
+fn on_a_bypass_port_a_nodes_cscfs_reach_each_other_without_the_wire() {
+    let mut world = World::new();
+    let config = "[dataplane]\nio = 'af-xdp'\ninterface = 'eth9'\n\
+                  [diameter]\nhost = 'core.ims.test'\nrealm = 'ims.test'\n[hss]\n\
+                  [pcscf]\nlisten = ['udp://10.0.0.2:5060']\n[icscf]\nlisten = ['udp://10.0.0.2:5070']\n\
+                  [scscf]\nlisten = ['udp://10.0.0.2:5080']";
+    world.add("core", PCSCF.at.ip(), config, 2);
+    let [mut alice, mut bob, _] = users(&mut world);
+    [&mut alice, &mut bob].into_iter().for_each(|phone| _ = phone.register(&mut world));
+    alice.call(&mut world, "sip:bob@ims.test");
+    world.expect(bob.peer, "INVITE");
+    assert_eq!(world.record.kinds("core", "core"), [""; 0]);
+}
+
+#[test]
 fn a_call_crosses_two_scscfs_and_the_icscf_leaves_the_dialog() {
     let (mut world, [mut alice, ..]) = registered(Core::separate(2));
     world.provision("add dave --password secret --mandatory-capability 2");

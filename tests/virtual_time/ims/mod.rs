@@ -11,5 +11,6 @@ mod own_requests;
 mod phone;
 mod reg_event;
 mod registration;
+mod restoration;
 mod rig;
 mod services;
