@@ -107,3 +107,34 @@ fn a_file_saved_on_windows_reads_the_same() {
     let (code, output) = imsplane("check", &[GOOD.as_bytes(), b"# caf\xe9"].concat());
     assert!(code == 1 && output.contains("node.toml:14: error: this is not UTF-8"), "{output}");
 }
+
+#[test]
+fn a_cscfs_error_names_its_line_and_its_cause() {
+    let core = include_str!("../docs/examples/core.toml");
+    for (table, keys, cause) in [
+        ("pcscf", "icscf = '192.0.2.3'", "not a SIP URI"),
+        ("pcscf", "domains = []", "at least one domain"),
+        ("pcscf", "name = 'sip:192.0.2.9'", "is not in `listen`"),
+        ("icscf", "scscfs = []", "needs 1 to 64 S-CSCFs"),
+        ("icscf", "answer_timeout = '1ms'", "must be from 20ms"),
+        ("scscf", "numbers = ['1555']", "does not start with +"),
+        ("scscf", "min_expires = '2h'", "more than `max_expires`"),
+        ("scscf", "continue_on_retarget = ['headers']", "did you mean `header`?"),
+        ("scscf", "shared_ifc = { 1 = 'absent.xml' }", "cannot read"),
+        ("scscf", "restoration = { gateway_fallback = true }", "no `gateway`"),
+        ("scscf", "restoration = { hold = '1m' }", "must be from 0s to 30s"),
+    ] {
+        let heading = format!("[{table}]");
+        let line = core.lines().position(|it| it == heading).unwrap() + 2;
+        let (code, text) = check(&core.replace(&heading, &format!("{heading}\n{keys}")));
+        assert!(
+            code == 1 && text.contains(&format!("node.toml:{line}:")) && text.contains(cause),
+            "{text}"
+        );
+    }
+    let (code, text) = check("[pcscf]\nlisten = ['udp://127.0.0.1:5060']");
+    assert!(
+        code == 1 && text.contains("has no domain") && text.contains("trusts nobody"),
+        "{text}"
+    );
+}
