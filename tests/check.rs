@@ -115,7 +115,7 @@ fn a_cscfs_error_names_its_line_and_its_cause() {
         ("pcscf", "icscf = '192.0.2.3'", "not a SIP URI"),
         ("pcscf", "domains = []", "at least one domain"),
         ("pcscf", "name = 'sip:192.0.2.9'", "is not in `listen`"),
-        ("icscf", "scscfs = []", "needs 1 to 64 S-CSCFs"),
+        ("icscf", "scscfs = []", "needs 1 to 128 S-CSCFs"),
         ("icscf", "answer_timeout = '1ms'", "must be from 20ms"),
         ("scscf", "numbers = ['1555']", "does not start with +"),
         ("scscf", "min_expires = '2h'", "more than `max_expires`"),

@@ -51,10 +51,12 @@ fn a_slow_callee_or_a_busy_scscf_makes_nobody_register_or_attach() {
     let (mut world, [mut alice, ..]) =
         registered(Core::separate(2).with("scscf", "max_transactions = 16"));
     for _ in 0..12 {
-        let request = alice.request("MESSAGE", "sip:bob@ims.test");
-        alice.send(&mut world, &request);
-        alice.call(&mut world, "sip:carol@ims.test");
-        world.receive(alice.peer);
+        for request in [
+            alice.request("MESSAGE", "sip:bob@ims.test"),
+            alice.request("INVITE", "sip:carol@ims.test"),
+        ] {
+            alice.send(&mut world, &request);
+        }
     }
     world.advance(secs(40));
     let outcomes = world.record.kinds("pcscf", "198.51.100.1");
