@@ -42,6 +42,11 @@ impl Scscf {
                 return self.list_contacts(core, arrival, &registrant, &wishes, None);
             }
         };
+        // After a restart, the user's other phones would else be lost with the first to register.
+        if !draft.user.is_registered() && !is_leaving {
+            let saved = self.read_backups(answer).into_iter().map(|(binding, _)| binding);
+            draft.user.bindings.extend(saved.filter(|binding| !binding.is_of(private)));
+        }
         let registration = wishes.apply(&mut draft, private);
         (draft.user.home, draft.user.unregistered) = (home.or(draft.user.home.take()), None);
         let change = draft.commit(&mut writer, now);

@@ -101,6 +101,17 @@ fn a_restarted_scscf_gets_each_user_back_once_however_many_call() {
 }
 
 #[test]
+fn the_first_phone_to_register_after_a_restart_brings_back_its_users_others() {
+    let (mut world, [_, bob, _]) = registered(Core::separate(1));
+    world.provision("add tablet --password secret --shares bob");
+    let mut tablet =
+        Phone { username: "tablet@ims.test".into(), ..bob.at(Peer::udp([203, 0, 113, 1], 5060)) };
+    tablet.register(&mut world);
+    restart(&mut world, "scscf1");
+    assert_eq!(tablet.register(&mut world).all("Contact").len(), 2);
+}
+
+#[test]
 fn a_restored_registration_ends_when_it_would_have() {
     let (mut world, [mut alice, ..]) =
         registered(Core::separate(1).with("scscf", "max_expires = '20s'"));
@@ -202,8 +213,12 @@ fn a_callee_whose_data_is_lost_is_sought_by_their_number_if_that_is_configured()
         let (mut world, [mut alice, ..]) = registered(core);
         restart(&mut world, "scscf1");
         alice.register(&mut world);
-        alice.call(&mut world, "tel:+15550102");
-        assert_eq!(world.receive(alice.peer).first().map(Sip::kind), caller_gets);
+        let invite = alice.request("INVITE", "tel:+15550102");
+        alice.send(&mut world, &invite);
+        assert_eq!(
+            world.receive(alice.peer).iter().map(Sip::kind).find(|&it| it != "100"),
+            caller_gets
+        );
         assert_eq!(
             world.receive(GATEWAY).first().map(Sip::uri),
             falls_back.then_some("tel:+15550102")
