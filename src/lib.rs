@@ -1,6 +1,7 @@
 //! The signalling dataplane of an IMS core: Diameter and SIP on pinned polling cores.
 //!
-//! The library's stable interface is one function, [`main`], which is the `imsplane` command.
+//! The library's stable interface is [`main`], which is the `imsplane` command, and [`restoration`],
+//! which is for application servers.
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -11,6 +12,7 @@ mod control;
 mod diameter;
 mod ims;
 mod nexthop;
+pub mod restoration;
 mod sheet;
 mod sip;
 mod store;

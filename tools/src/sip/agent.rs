@@ -5,10 +5,11 @@
 //!
 //! | Order | |
 //! |---|---|
-//! | `register`, `deregister` | |
+//! | `register`, `deregister`, `reattach` | |
 //! | `call URI [| HEADER]...` | |
 //! | `answer`, `hang-up` | Every call |
 //! | `relay [URI] [| HEADER]...` | From now on, pass requests on with these changes |
+//! | `forget`, `forget notify` | Until the next third-party REGISTER, ask callers to register |
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use clap::Args;
 use imsplane::internal::ims::ue::{Account, Output, Secret, Settings, Ue};
 use imsplane_hw::clock::{Clock, Time};
 
+use super::forgetful::{self, Trigger};
 use super::relay::{self, Relay};
 
 /// The K and the OPc of every SIM in the lab.
@@ -45,6 +47,9 @@ pub struct Agent {
     /// Answer only when told to
     #[arg(long)]
     rings: bool,
+    /// Turn to the next P-CSCF after this much silence
+    #[arg(long, value_parser = crate::bench::parse_duration)]
+    patience: Option<Duration>,
 }
 
 enum Input {
@@ -57,6 +62,7 @@ struct Running {
     listen: SocketAddr,
     is_server: bool,
     relay: Option<Relay>,
+    trigger: Option<Trigger>,
     out: Output,
 }
 
@@ -92,11 +98,19 @@ impl Agent {
             pcscfs: self.pcscf,
             expires: self.expires,
             answers: !self.rings,
+            patience: self.patience,
             seed: fastrand::u64(..),
             ..Settings::default()
         };
         let ue = Ue::new(account, self.listen, 1, Arc::new(settings));
-        Running { ue, listen: self.listen, is_server, relay: None, out: Output::default() }
+        Running {
+            ue,
+            listen: self.listen,
+            is_server,
+            relay: None,
+            trigger: None,
+            out: Output::default(),
+        }
     }
 }
 
@@ -110,6 +124,9 @@ impl Running {
         match words[..] {
             ["register"] => ue.register(now, out),
             ["deregister"] => ue.deregister(now, out),
+            ["reattach"] => ue.reattach(now, out),
+            ["forget"] => self.trigger = Some(Trigger::Response),
+            ["forget", "notify"] => self.trigger = Some(Trigger::Notify),
             ["call", to] => _ = ue.call(now, to, &headers, out),
             ["answer"] => calls.into_iter().for_each(|call| ue.answer(now, call, out)),
             ["hang-up"] => calls.into_iter().for_each(|call| ue.hang_up(now, call, out)),
@@ -124,6 +141,12 @@ impl Running {
     }
 
     fn hear(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
+        if let Some(refusal) = self.trigger.and_then(|it| it.refuse(self.listen, from, bytes)) {
+            return self.out.datagrams.extend(refusal);
+        } else if forgetful::is_acknowledgement(bytes) {
+            return;
+        }
+        self.trigger.take_if(|_| bytes.starts_with(b"REGISTER "));
         let accepted = || relay::accept_register(bytes).filter(|_| self.is_server);
         let relayed = self.relay.as_ref().and_then(|relay| relay.pass_on(bytes));
         match relayed.or_else(|| Some((from, accepted()?))) {

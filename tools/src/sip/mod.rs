@@ -3,6 +3,7 @@
 pub mod agent;
 mod callee;
 mod caller;
+mod forgetful;
 mod load;
 mod relay;
 mod script;

@@ -70,6 +70,6 @@ pub fn accept_register(bytes: &[u8]) -> Option<Vec<u8>> {
     Some(format!("SIP/2.0 200 OK\r\n{lines}To: {to};tag=as\r\nContent-Length: 0\r\n\r\n").into())
 }
 
-fn text(bytes: &[u8]) -> String {
+pub fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }

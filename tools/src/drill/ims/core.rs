@@ -133,8 +133,12 @@ impl<'a> Core<'a> {
         let is_trusted = |it: &&Party| is_node(it) || SERVERS.contains(&role(it));
         let trusted = self.parties().iter().filter(is_trusted);
         let trust = String::from_iter(trusted.map(|it| format!("'{}',", self.ip(it))));
+        let has_timeout = keys.lines().any(|line| line.starts_with("answer_timeout"));
+        let timeout = if has_timeout { "" } else { "answer_timeout = '15s'\n" };
         format!(
-            "[{kind}]\nlisten = ['udp://{}']\ntrust = [{trust}]\n{table}",
+            "[dataplane]\nsecret_file = '{}'\n\
+             [{kind}]\nlisten = ['udp://{}']\ntrust = [{trust}]\n{timeout}{table}",
+            self.store.path().join(party).display(),
             self.sip_address(party)
         )
     }
