@@ -6,6 +6,7 @@ mod limits;
 #[path = "../../support/hss_message.rs"]
 mod message;
 mod notices;
+mod restoration;
 mod s6a_and_sh;
 #[path = "../../support/store.rs"]
 mod store;
