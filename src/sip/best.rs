@@ -87,7 +87,7 @@ impl Proxy {
         self.transactions.servers[slot].best.as_ref().is_none_or(|best| rank < best.rank())
     }
 
-    fn replace_best(&mut self, slot: u32, best: Best) {
+    pub(super) fn replace_best(&mut self, slot: u32, best: Best) {
         let old = self.transactions.servers[slot].best.replace(best);
         self.transactions.release(old.and_then(Best::into_stashed));
     }

@@ -167,7 +167,7 @@ impl Proxy {
         let wants_failure = std::mem::take(&mut server.oversight.wants_failure);
         let failure = match &server.best {
             _ if server.is_cancelled && (server.oversight.is_held || server.best.is_none()) => {
-                self.offer_own(slot, Status::TERMINATED);
+                self.replace_best(slot, Best::Own(Status::TERMINATED));
                 return false;
             }
             _ if server.oversight.is_held => return true,

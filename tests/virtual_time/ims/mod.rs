@@ -9,6 +9,7 @@ mod names;
 mod own_diameter;
 mod own_requests;
 mod phone;
+mod reattach;
 mod reg_event;
 mod registration;
 mod restoration;
