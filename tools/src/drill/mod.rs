@@ -42,6 +42,16 @@ const DRILLS: &[Drill] = &[
     ims::retarget::HEADER,
     ims::retarget::DEFERRED,
     ims::retarget::SAME_USER,
+    ims::node::next_hop::DOWN,
+    ims::node::next_hop::TIMEOUT,
+    ims::node::next_hop::RESELECTION,
+    ims::node::restart::TERMINATING,
+    ims::node::restart::ORIGINATING,
+    ims::node::restart::FROM_AS,
+    ims::node::restart::INDICATOR,
+    ims::node::restart::CHALLENGE,
+    ims::node::lost::CALLER,
+    ims::node::lost::CALLEE,
 ];
 
 struct Drill {

@@ -3,6 +3,7 @@
 pub mod call;
 pub mod chain;
 mod core;
+pub mod node;
 pub mod register;
 pub mod retarget;
 mod scene;

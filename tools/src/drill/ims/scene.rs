@@ -147,7 +147,8 @@ impl Core<'_> {
         Ok(())
     }
 
-    fn sent(
+    /// The first such request, past or to come. `party` is for the error.
+    pub fn sent(
         &mut self,
         method: &str,
         party: Party,
