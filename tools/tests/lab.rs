@@ -90,7 +90,10 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
     let only_diameter = "hss-proxy hss-failover hss-initiated hss-selection hss-sites slf-redirect \
         proxy-redundancy";
     let with_sip = "register call call-unregistered call-from-as ifc-chain ifc-retarget-stop \
-        ifc-retarget-profile ifc-retarget-header ifc-retarget-deferred ifc-retarget-same-user";
+        ifc-retarget-profile ifc-retarget-header ifc-retarget-deferred ifc-retarget-same-user \
+        next-hop-down next-hop-timeout scscf-reselection scscf-restart-terminating \
+        scscf-restart-originating scscf-restart-from-as scscf-restart-indicator \
+        scscf-restart-challenge data-lost-caller data-lost-callee";
     assert!(
         only_diameter.split(' ').chain(with_sip.split(' ')).all(|it| names.contains(&it)),
         "{list}"
@@ -110,8 +113,10 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
                     "-Y",
                     filter,
                     "-Tfields",
+                    "-Eaggregator=|",
                     "-eframe.protocols",
                     "-e_ws.expert.message",
+                    "-e_ws.expert.severity",
                 ]);
                 output(
                     tshark.arg("-r").arg(pcap.path()).stdout(Stdio::piped()).stderr(Stdio::piped()),
@@ -127,9 +132,21 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
             // TCP's own warnings, such as a reset by a killed peer, are left out.
             let faults = "_ws.malformed || _ws.expert.severity >= error \
                 || ((diameter || sip) && !tcp.analysis.flags && _ws.expert.severity >= warning)";
-            assert_eq!(protocols(faults), "", "{name}");
+            for frame in protocols(faults).lines() {
+                assert!(is_only_too_new(frame), "{name}: {frame}");
+            }
         }
     }
+}
+
+/// Whether tshark warns of nothing but Registration-Time-Out, which the dictionary of 4.0 lacks.
+fn is_only_too_new(frame: &str) -> bool {
+    const WARNING: u32 = 0x60_0000;
+    let [_, messages, severities] = frame.split('\t').collect::<Vec<_>>()[..] else { return false };
+    messages.split('|').zip(severities.split('|')).all(|(message, severity)| {
+        message.starts_with("Unknown AVP 661 (vendor=3GPP)")
+            || severity.parse().is_ok_and(|it: u32| it < WARNING)
+    })
 }
 
 #[test]
