@@ -144,3 +144,10 @@ fn says_why_it_cannot_open() {
     assert_refused(EXAMPLE, "in use", "ss -ulpn");
     assert_refused(&edited(EXAMPLE, ":5060", ":5062"), "another XDP program", "stop the program");
 }
+
+#[test]
+fn a_whole_core_registers_phones_and_carries_their_calls_past_the_kernel() {
+    let Some(link) = link(1) else { return };
+    scenarios::serves_as_a_whole_core(&link, EXAMPLE);
+    assert_eq!(udp_through_the_kernel(), 0);
+}

@@ -95,3 +95,9 @@ fn the_capabilities_that_it_asks_for_are_enough() {
     let _callee = callee(&link, 2);
     scenarios::needs_only(&link, &on_veth(1), &["NET_RAW", "NET_ADMIN", "IPC_LOCK"]);
 }
+
+#[test]
+fn a_whole_core_registers_phones_and_carries_their_calls() {
+    let Some(link) = Link::veth(1) else { return };
+    scenarios::serves_as_a_whole_core(&link, &on_veth(1));
+}

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use imsplane_hw::cores;
 
 use super::link::{FAR, Link};
-use crate::needs;
 use crate::rig::{Capture, Node, Process, command, sipp};
+use crate::{needs, phones};
 
 const CALLS: usize = 40;
 
@@ -143,4 +143,19 @@ fn assert_explained(node: &mut Process, problem: &str, remedy: &str) {
     let (said, advised) = output.rsplit_once("help:").expect("no remedy");
     assert!(said.contains(problem) && advised.contains(remedy), "expected {problem}: {remedy}");
     assert!(!output.contains("INFO ready"));
+}
+
+/// The one-file core, with the `[dataplane]` of a proxy's example.
+pub fn serves_as_a_whole_core(link: &Link, example: &str) {
+    let (dataplane, _) = example.split_once("[sip]").unwrap();
+    let roles = edited(phones::EXAMPLE, r#", "tcp://127.0.0.1:5060""#, "");
+    let core =
+        phones::Core::start(&(dataplane.to_owned() + &roles.replace("127.0.0.1", "192.0.2.1")));
+    let (alice, bob) = (at(2, 5080), at(3, 5070));
+    link.enter(|| {
+        [("alice", alice), ("bob", bob)]
+            .map(|(user, phone)| core.register_sipp(user, phone, at(1, 5060)))
+    });
+    let _callee = callee(link, 3);
+    place_calls(link, "u1");
 }

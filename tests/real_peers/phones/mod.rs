@@ -12,20 +12,20 @@ use tempfile::TempDir;
 use crate::needs;
 use crate::rig::{self, Capture, Process, sipp, wait_until};
 
+pub const EXAMPLE: &str = include_str!("../../../docs/examples/core.toml");
 const CORE: &str = "127.0.0.1:5060";
 const FROM_CORE: &str = "sip && (udp.srcport in {5060, 5070, 5080} || tcp.srcport == 5060)";
 
-/// A copy of the example in a folder of its own, where the store is made.
-struct Core {
+/// A configuration in a folder of its own, where the store is made.
+pub struct Core {
     node: Process,
     folder: TempDir,
 }
 
 impl Core {
-    fn start() -> Core {
+    pub fn start(config: &str) -> Core {
         let folder = TempDir::new().unwrap();
-        let example = include_str!("../../../docs/examples/core.toml");
-        fs::write(folder.path().join("core.toml"), example).unwrap();
+        fs::write(folder.path().join("core.toml"), config).unwrap();
         let mut node = Process::start(&mut imsplane(&folder, "run core.toml"));
         node.wait_for("INFO ready");
         Core { node, folder }
@@ -34,6 +34,23 @@ impl Core {
     fn add(&self, words: &str) {
         let words = format!("subscriber add core.toml {words}");
         assert!(Process::start(&mut imsplane(&self.folder, &words)).wait().success());
+    }
+
+    /// Adds a user with a SIM, and has SIPp register them from `at`.
+    pub fn register_sipp(&self, user: &str, at: SocketAddr, pcscf: SocketAddr) {
+        // The scenario has these keys as text.
+        let [k, op] = ["0123456789abcdef", "fedcba9876543210"].map(hex::encode);
+        self.add(&format!("{user} --k {k} --op {op} --amf {}", hex::encode("AM")));
+        let flags = format!(
+            "-m 1 -recv_timeout 20s -default_behaviors abortunexp -s {user} -au {user}@ims.test {pcscf}"
+        );
+        let register = |_| {
+            Process::start(sipp::sipp("aka-register", at, "u1").args(flags.split(' ')))
+                .wait()
+                .success()
+        };
+        // SIPp 3.6 cuts RES short at a zero byte, and so fails one challenge in 32.
+        assert!((0..6).any(register), "{user} cannot register");
     }
 
     fn assert_no_error_logged(&self) {
@@ -57,29 +74,10 @@ fn sipp_registers_with_aka_and_calls() {
     if !prepare(&["sipp", "ss"]) {
         return;
     }
-    let (mut capture, core) = (Capture::start("lo"), Core::start());
+    let (mut capture, core) = (Capture::start("lo"), Core::start(EXAMPLE));
     let [alice, bob] = [5090, 5095].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-    let register = |user: &str, at| {
-        let mut sipp = sipp::sipp("aka-register", at, "u1");
-        sipp.args([
-            "-m",
-            "1",
-            "-recv_timeout",
-            "20s",
-            "-default_behaviors",
-            "abortunexp",
-            "-s",
-            user,
-        ]);
-        sipp.args(["-au", &format!("{user}@ims.test"), CORE]);
-        Process::start(&mut sipp).wait().success()
-    };
-    // The scenario has these keys as text.
-    let [k, op] = ["0123456789abcdef", "fedcba9876543210"].map(hex::encode);
     for (user, at) in [("alice", alice), ("bob", bob)] {
-        core.add(&format!("{user} --k {k} --op {op} --amf {}", hex::encode("AM")));
-        // SIPp 3.6 cuts RES short at a zero byte, and so fails one challenge in 32.
-        assert!((0..6).any(|_| register(user, at)), "{user} cannot register");
+        core.register_sipp(user, at, CORE.parse().unwrap());
     }
     let _callee = sipp::listening(sipp::callee(bob, "u1"), bob);
     let mut caller = sipp::caller(alice, "u1", CORE.parse().unwrap(), CALLS);
@@ -114,7 +112,7 @@ fn talk(callees_transport: &str, dialled: &str) {
     if !prepare(&["baresip"]) {
         return;
     }
-    let (mut capture, core) = (Capture::start("lo"), Core::start());
+    let (mut capture, core) = (Capture::start("lo"), Core::start(EXAMPLE));
     core.add("alice --password secret --msisdn +15550100");
     core.add("bob --password secret --msisdn +15550101");
     let mut alice = Baresip::register("alice", "secret", 5090, "udp", 400);
