@@ -72,8 +72,13 @@ pub fn push_route(edit: &mut Edit, uri: &[u8], params: &str) {
     edit.add("Route", [b"<", uri, if is_loose { b"" } else { b";lr" }, params.as_bytes(), b">"]);
 }
 
-/// RFC 3325 7.
-pub fn honour_privacy(edit: &mut Edit, fields: &Fields<'_>) {
+/// From anything on its way to a phone, or to another network.
+pub fn remove_secrets(fields: &Fields<'_>, edit: &mut Edit) {
+    edit.remove_all(fields, &INTERNAL);
+    // It says where the other party is.
+    edit.remove_all(fields, &["P-Access-Network-Info"]);
+    // RFC 3325 7.
+
     let mut wishes = fields.values("Privacy").flat_map(|value| fields::split(value, b';'));
     if wishes.any(|wish| wish.eq_ignore_ascii_case(b"id") || wish.eq_ignore_ascii_case(b"header")) {
         edit.remove_all(fields, &[ASSERTED_IDENTITY]);

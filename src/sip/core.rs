@@ -8,7 +8,7 @@ use super::edit::Edit;
 use super::flow::Flow;
 use super::role::{Arrival, Asker, Ticket};
 use super::route::Rewrite;
-use super::transaction::{Attempt, Freedom, Server};
+use super::transaction::{Attempt, Freedom, Scope, Server};
 use super::{Proxy, Turn, compose};
 use crate::control::config::Transport;
 use crate::diameter::Endpoint;
@@ -30,6 +30,8 @@ pub struct Core<'a, 't> {
 pub enum Next<'a> {
     /// An IP address, the name of a pool, or a name in DNS.
     Uri(&'a [u8]),
+    /// A name in DNS that a phone chose. It never leads to a pool or into `trust`.
+    Outside(&'a [u8]),
     Flow(Flow),
 }
 
@@ -45,16 +47,24 @@ impl Core<'_, '_> {
         if request.message.has(Name::ProxyRequire) {
             return self.proxy.offer_own(slot, Status::BAD_EXTENSION);
         }
+        self.forget_ended_branches(slot);
+        self.start(slot, request, next, edit);
+    }
+
+    fn forget_ended_branches(&mut self, slot: u32) {
         let server = &mut self.proxy.transactions.servers[slot];
         let earlier = if server.waiting == 0 { server.best.take() } else { None };
         self.proxy.transactions.release(earlier.and_then(Best::into_stashed));
-        self.start(slot, request, next, edit);
     }
 
     fn start(&mut self, slot: u32, request: &Request<'_>, next: Next<'_>, edit: Edit) {
         let (proxy, attempt) = (&mut *self.proxy, Attempt::new(Freedom::Nowhere));
         let started = match next {
             Next::Uri(hop) => proxy.seek(self.turn, slot, request, edit.towards(hop), attempt),
+            Next::Outside(hop) => {
+                let attempt = Attempt { scope: Scope::Outside, ..attempt };
+                proxy.seek(self.turn, slot, request, edit.towards(hop), attempt)
+            }
             Next::Flow(flow) => {
                 let (target, edits) = (Target::Named(flow, None), edit.towards(&[]));
                 proxy.start_edited_branch(self.turn, slot, request, target, attempt, edits)
@@ -75,8 +85,9 @@ impl Core<'_, '_> {
         self.proxy.transactions.server_timers.set(ticket.slot, self.turn.now + after);
     }
 
-    /// Keeps a transaction that has no branch waiting, until its alarm.
+    /// Keeps a transaction that has no branch waiting, until its alarm. Its responses are forgotten.
     pub fn sleep(&mut self, ticket: Ticket, span: Duration) {
+        self.forget_ended_branches(ticket.slot);
         self.server(ticket).oversight.is_held = true;
         self.set_alarm(ticket, span);
     }

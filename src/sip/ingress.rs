@@ -203,6 +203,9 @@ impl Proxy {
                 match self.ids.probed(id) {
                     Some(vigil::UNPOOLED) => self.vigil.heard(turn.now, source.remote),
                     Some(instance) => self.probe_answered(turn.now, instance, code),
+                    None if self.role.is_some() && self.is_forged(id, source) => {
+                        self.status.counters.stray_response.bump()
+                    }
                     None => self.handle_response(turn, id, method, &response),
                 }
             }

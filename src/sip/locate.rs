@@ -7,7 +7,7 @@ use imsplane_hw::clock::Time;
 use super::client::Target;
 use super::edit::Edits;
 use super::route::{Rewrite, Router, transport_of};
-use super::transaction::{Attempt, Branch, Freedom, Progress, Server};
+use super::transaction::{Attempt, Branch, Freedom, Progress, Scope, Server};
 use super::{Proxy, Turn};
 use crate::control::dns::{Lookup, Query};
 use crate::nexthop::Members;
@@ -53,7 +53,9 @@ impl Proxy {
     ) -> Result<Place, Status> {
         let is_sip = |uri: &Uri<'_>| matches!(uri.scheme, Scheme::Sip | Scheme::Sips);
         let uri = Uri::parse(hop).filter(is_sip).ok_or(Status::NEXT_HOP_UNKNOWN)?;
-        if let Some(target) = self.configured(&uri, server.rewrite)? {
+        if attempt.scope != Scope::Outside
+            && let Some(target) = self.configured(&uri, server.rewrite)?
+        {
             let is_pool = matches!(target, Target::Pool(_));
             attempt.freedom = if is_pool { Freedom::AnyInstance } else { Freedom::Nowhere };
             return Ok(Place::At(target));
@@ -66,7 +68,11 @@ impl Proxy {
                 Lookup::Failed => return Err(self.unknown(uri.at.host)),
             };
         let flows = targets.in_order(server.call).filter_map(|at| self.settings.flow_to(at));
-        let flows = flows.filter(|to| !attempt.is_for_trusted || self.settings.is_inside(to));
+        let flows = flows.filter(|to| match attempt.scope {
+            Scope::Either => true,
+            Scope::Inside => self.settings.is_inside(to),
+            Scope::Outside => !self.settings.is_inside(to),
+        });
         let mut untried = flows.skip(attempt.addresses.into());
         let (to, following) =
             (untried.next().ok_or_else(|| self.unknown(uri.at.host))?, untried.next());

@@ -10,11 +10,11 @@ use super::compose::Response;
 use super::core::Core;
 use super::edit::Edit;
 use super::flow::Flow;
-use super::ids::Key;
+use super::ids::{BranchId, Key};
 use super::locate::Place;
 use super::role::{Arrival, Asker, Event, Failure, Passing, Role, Ticket};
 use super::route::{Onward, Remainder, Rewrite, Router};
-use super::transaction::{Attempt, Branch, Freedom, Progress, Server, Stage};
+use super::transaction::{Attempt, Branch, Freedom, Progress, Scope, Server, Stage};
 use super::{Proxy, Turn};
 use crate::wire::diameter;
 use crate::wire::sip::{Method, Request, Status};
@@ -53,6 +53,8 @@ impl Proxy {
         let router = Router { settings: &self.settings, ids: &self.ids };
         let (rest, mut rewrite) = router.inspect(request, caller)?;
         let onward = match request.to_tag {
+            // The next hop could take it for a new request, which no role has looked at.
+            Some([]) => return Err(Status::bad_request("Empty To Tag")),
             Some(_) => router.within_dialog(request, &rest, &mut rewrite)?,
             None if rewrite.from_strict_router => return Err(Status::bad_request("Bad Route")),
             None => None,
@@ -85,7 +87,11 @@ impl Proxy {
         onward: Onward<'_>,
     ) -> Result<(), Status> {
         let (mut edit, is_inbound) = (self.take_edit(), server.rewrite.is_untrusted);
-        self.role.iter().for_each(|role| role.screen(request.message, is_inbound, &mut edit));
+        let role = self.role.as_ref().expect("it is not being called");
+        role.screen(request.message, is_inbound, &mut edit);
+        if matches!(&onward, Onward::Flow(to) if !self.settings.is_inside(to)) {
+            role.seal(request.message, &mut edit);
+        }
         let outcome = self.relay_screened(turn, server, request, onward, &edit);
         self.spare_edit = edit;
         outcome
@@ -99,7 +105,7 @@ impl Proxy {
         onward: Onward<'_>,
         edit: &Edit,
     ) -> Result<(), Status> {
-        let mut attempt = Attempt { is_for_trusted: true, ..Attempt::new(Freedom::Nowhere) };
+        let mut attempt = Attempt { scope: Scope::Inside, ..Attempt::new(Freedom::Nowhere) };
         let (target, edits) = match onward {
             Onward::Flow(to) => {
                 let hop = self.settings.hops_at(to.listening_at()).first().copied();
@@ -132,6 +138,13 @@ impl Proxy {
         Ok(())
     }
 
+    /// A phone reads our branches in the Vias of what it is sent, and could answer for a trusted hop.
+    #[inline(never)]
+    pub(super) fn is_forged(&self, id: BranchId, source: &Flow) -> bool {
+        let went_inside = |index| self.settings.trusts(&self.transactions.branches[index].to);
+        !self.settings.trusts(source) && self.find_branch(id).is_some_and(went_inside)
+    }
+
     /// Has the role edit a response, and then does `work` with it.
     pub(super) fn show_response(
         &mut self,
@@ -145,7 +158,8 @@ impl Proxy {
             (*response, &self.transactions.servers[slot]);
         match &mut self.role {
             Some(role) if server.oversight.is_steered => {
-                let is_news = server.stage == Stage::Proceeding;
+                let is_awaited = code < 300 || self.transactions.branches[branch].is_waiting();
+                let is_news = server.stage == Stage::Proceeding && is_awaited;
                 role.handle_response(
                     &Passing { ticket, message, code, is_news, has_progressed },
                     &mut edit,
@@ -153,6 +167,9 @@ impl Proxy {
             }
             Some(role) => role.screen(message, !server.rewrite.is_untrusted, &mut edit),
             None => {}
+        }
+        if let Some(role) = self.role.as_ref().filter(|_| server.rewrite.is_untrusted) {
+            role.seal(message, &mut edit);
         }
         let edits = edit.towards(&[]);
         work(self, &Response { edits: (!edit.is_empty()).then_some(&edits), ..*response });

@@ -24,6 +24,9 @@ pub trait Role {
     /// from a trusted hop, or answers an untrusted one.
     fn screen(&self, _: &Message<'_>, _is_inbound: bool, _: &mut Edit) {}
 
+    /// Also called for such a request, and for any response, if it is about to leave `trust`.
+    fn seal(&self, _: &Message<'_>, _: &mut Edit) {}
+
     /// The answer to a request that had a tag. It comes first, even if no transaction waits by now.
     fn handle_cx_answer(&mut self, _: &mut Core<'_, '_>, _tag: [u8; 16], _: diameter::Message<'_>) {
     }
@@ -97,7 +100,7 @@ pub struct Passing<'a> {
     pub ticket: Ticket,
     pub message: &'a Message<'a>,
     pub code: u16,
-    /// No final response has gone before it.
+    /// No final response has gone before it, and it is no refusal on a branch that was given up.
     pub is_news: bool,
     /// A provisional one has, on its branch.
     pub has_progressed: bool,

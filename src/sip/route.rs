@@ -98,11 +98,12 @@ impl Router<'_> {
             Method::Invite => request.to_tag.is_none(),
             method => method == Method::Subscription,
         };
-        let mut rewrite = Rewrite {
-            is_untrusted: !self.settings.trusts(caller),
-            record_route: starts_dialog && self.settings.record_route,
-            ..Rewrite::default()
-        };
+        let is_untrusted = !self.settings.trusts(caller);
+        // Only the Record-Route of the CSCF that let a stranger in leads back to them.
+        let stays =
+            || self.settings.record_route || is_untrusted && self.settings.service.is_cscf();
+        let mut rewrite =
+            Rewrite { is_untrusted, record_route: starts_dialog && stays(), ..Rewrite::default() };
         let rest = self.remainder(request, &mut rewrite).ok_or(Status::bad_request("Bad Route"))?;
 
         if request.method == Method::Options && rest.next.is_none() && self.names_proxy(&rest.uri) {

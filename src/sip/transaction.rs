@@ -128,15 +128,23 @@ pub struct Attempt {
     pub tried: Members,
     /// How many live instances have answered 503.
     pub refusals: u8,
-    /// How many of a name's addresses it has gone to, and whether only those in `trust` count.
+    /// How many of a name's addresses it has gone to, and which of them count.
     pub addresses: u8,
-    pub is_for_trusted: bool,
+    pub scope: Scope,
+}
+
+/// On which side of `trust` a next hop may be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Either,
+    Inside,
+    Outside,
 }
 
 impl Attempt {
     #[inline]
     pub fn new(freedom: Freedom) -> Attempt {
-        Attempt { freedom, tried: Members::NONE, refusals: 0, addresses: 0, is_for_trusted: false }
+        Attempt { freedom, tried: Members::NONE, refusals: 0, addresses: 0, scope: Scope::Either }
     }
 }
 

@@ -19,7 +19,7 @@ use crate::control::log::Log;
 use crate::nexthop::{Member, Members};
 use crate::sip::{Arrival, Core, Edit, Event, Failure, Next, Notes, Passing, Role};
 use crate::wire::diameter::{Message, avp};
-use crate::wire::sip::{Fields, Status, Uri};
+use crate::wire::sip::{self, Fields, Status, Uri};
 use crate::worker::{Pulse, Seat};
 
 /// TS 24.229 5.3.1.3.
@@ -253,10 +253,13 @@ impl Search {
             Purpose::Originating => headers::push_route(&mut edit, scscf, ";orig"),
             Purpose::Terminating => headers::push_route(&mut edit, scscf, ""),
         }
+        if self.purpose != Purpose::Register {
+            // Only we may say so. It makes an S-CSCF doubt what it knows of the user.
+            let uri = Some(arrival.request.uri.text);
+            let shorter = std::iter::successors(uri, |uri| uri.strip_suffix(RESELECTION));
+            edit.uri.extend_from_slice(shorter.last().unwrap_or_default());
+        }
         if self.replacing_since.is_some() {
-            if edit.uri.is_empty() {
-                edit.uri.extend_from_slice(arrival.request.uri.text);
-            }
             edit.uri.extend_from_slice(RESELECTION);
         }
         if !arrival.is_trusted {
@@ -275,6 +278,10 @@ impl Role for Icscf {
             self.reselection_times.record(self.pulse.now() - since);
         }
         search.has_rung |= is_served;
+    }
+
+    fn seal(&self, message: &sip::Message<'_>, edit: &mut Edit) {
+        headers::remove_secrets(&Fields::of(message), edit);
     }
 
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {

@@ -13,7 +13,7 @@ use register::Registering;
 use registration::{Origin, Registration};
 
 use super::cscfs::RoleMetrics;
-use super::headers::{self, INTERNAL, OwnName};
+use super::headers::{self, INTERNAL, OwnName, remove_secrets};
 use super::registry::{Held, Key, Keys, Of, Registry};
 use super::stopwatch::Stopwatch;
 use crate::control::config::cscf;
@@ -161,14 +161,6 @@ fn remove_network_location(fields: &Fields<'_>, edit: &mut Edit) {
     }
 }
 
-/// From anything on its way to a phone.
-fn remove_secrets(fields: &Fields<'_>, edit: &mut Edit) {
-    edit.remove_all(fields, &INTERNAL);
-    // It says where the other party is.
-    edit.remove_all(fields, &["P-Access-Network-Info"]);
-    headers::honour_privacy(edit, fields);
-}
-
 impl Role for Pcscf {
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
         let (request, fields) = (arrival.request, &Fields::of(arrival.request.message));
@@ -199,10 +191,9 @@ impl Role for Pcscf {
                 edit.add(headers::ASSERTED_IDENTITY, [b"<", registration.identity(*called), b">"]);
                 return;
             }
-            Some(Note::Registering(_)) if response.is_news && response.code >= 200 => {
-                if let (Some(Note::Registering(it)), ..300) =
-                    (self.notes.take(response.ticket), response.code)
-                {
+            // After a refusal, another I-CSCF may yet be tried.
+            Some(Note::Registering(_)) if response.is_news && matches!(response.code, 200..300) => {
+                if let Some(Note::Registering(it)) = self.notes.take(response.ticket) {
                     self.bind(&it, fields);
                 }
             }

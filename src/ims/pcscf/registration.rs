@@ -5,10 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 use imsplane_hw::clock::Time;
 use smallvec::SmallVec;
 
+use crate::ims::headers;
 use crate::ims::identity::Canonical;
 use crate::ims::registry::{Key, Keys, Of, Record, Texts};
 use crate::sip::Flow;
-use crate::wire::sip::Via;
+use crate::wire::sip::{Fields, Uri, Via};
 
 #[derive(Clone, Debug)]
 pub struct Registration {
@@ -99,6 +100,15 @@ impl Registration {
 
     pub fn service_route(&self) -> &[u8] {
         self.texts.all()[2]
+    }
+
+    /// Anyone behind the same NAT can name the phone's port in a Via. So a request on another flow
+    /// must show the Service-Route, which only the phone has been told.
+    pub fn owns(&self, flow: &Flow, fields: &Fields<'_>) -> bool {
+        let user = |uri| Uri::parse(uri).map(|uri| uri.user());
+        let is_shown = |given| fields.addresses("Route").any(|it| user(it.uri) == Some(given));
+        (flow.transport, flow.remote) == (self.flow.transport, self.flow.remote)
+            || headers::first_uri(self.service_route()).and_then(user).is_some_and(is_shown)
     }
 
     pub fn contact(&self) -> &[u8] {

@@ -1,8 +1,8 @@
 //! Requests outside a dialog, from a phone and to one (TS 24.229 5.2.6).
 
 use super::registration::{Origin, Registration};
-use super::{Note, Pcscf, remove_secrets};
-use crate::ims::headers::{self, ASSERTED_IDENTITY};
+use super::{Note, Pcscf};
+use crate::ims::headers::{self, ASSERTED_IDENTITY, remove_secrets};
 use crate::ims::registry::{Held, Key};
 use crate::ims::{stopwatch, trigger};
 use crate::sip::{Arrival, Core, Failure, Next};
@@ -105,12 +105,13 @@ impl Pcscf {
             let find = |identity| registrations.find(origin.key_of(keys, identity)?);
             let preferred =
                 fields.addresses("P-Preferred-Identity").take(2).find_map(|it| find(it.uri));
-            preferred.or_else(|| {
+            let found = preferred.or_else(|| {
                 let by_from = headers::uri_of(arrival.request, Name::From).and_then(find);
                 let registration =
                     by_from.map(|it| it.0).or_else(|| registrations.get(origin.key(keys)));
                 Some((registration?, DEFAULT))
-            })
+            });
+            found.filter(|(registration, _)| registration.owns(&arrival.caller, fields))
         })
     }
 

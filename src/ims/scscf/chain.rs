@@ -188,7 +188,10 @@ impl Scscf {
         event: Event<'_>,
     ) -> Result<(), Status> {
         let has_failed = match event {
-            Event::Failed(failure) => failure.is_servers(),
+            // The caller chooses the size, and must not be able to pass a service by with it.
+            Event::Failed(failure) => {
+                failure.is_servers() && failure.code != Status::TOO_LARGE.code
+            }
             Event::Alarm | Event::Answer(_) => true,
         };
         if !has_failed || core.has_progressed(arrival.ticket) || !visit.give_up() {

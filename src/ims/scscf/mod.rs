@@ -36,7 +36,7 @@ use user::{Home, User};
 use visits::{Visit, Visits};
 
 use super::cscfs::RoleMetrics;
-use super::headers::{OwnName, UNTRUSTED, USER_UNKNOWN};
+use super::headers::{self, OwnName, UNTRUSTED};
 use super::identity::Canonical;
 use super::profile::Compiler;
 use super::registry::{Held, Key, Keys, Of, Registry};
@@ -47,7 +47,7 @@ use crate::control::log::Log;
 use crate::control::node::Boot;
 use crate::sip::{Arrival, Core, Edit, Event, Notes, Passing, Role};
 use crate::wire::diameter;
-use crate::wire::sip::Fields;
+use crate::wire::sip::{self, Fields};
 use crate::worker::{Pulse, Seat};
 
 const TIDIED_AT_ONCE: usize = 32;
@@ -328,14 +328,8 @@ impl Role for Scscf {
 
     fn handle_response(&mut self, response: &Passing<'_>, edit: &mut Edit) {
         let code = response.code;
-        match self.notes.get_mut(response.ticket).filter(|_| code >= 300) {
-            Some(Note::Lookup { is_unknown, .. }) => {
-                let reason =
-                    response.message.bytes().get("SIP/2.0 404 ".len()..).unwrap_or_default();
-                *is_unknown = code == 604
-                    || code == USER_UNKNOWN.code
-                        && reason.starts_with(USER_UNKNOWN.reason.as_bytes());
-            }
+        match self.notes.get_mut(response.ticket).filter(|_| code >= 300 && response.is_news) {
+            Some(Note::Lookup { is_unknown, .. }) => *is_unknown = onward::says_unknown(response),
             Some(Note::Ringing(ringing)) => {
                 ringing.note(
                     response,
@@ -348,6 +342,10 @@ impl Role for Scscf {
             }
             _ => {}
         }
+    }
+
+    fn seal(&self, message: &sip::Message<'_>, edit: &mut Edit) {
+        headers::remove_secrets(&Fields::of(message), edit);
     }
 
     fn handle_cx_answer(

@@ -9,12 +9,12 @@ use super::user::{Binding, User};
 use super::{Note, Scscf, TEMPORARY_GRUU, gruu};
 use crate::control::config::cscf::OtherDomains;
 use crate::ims::headers::{
-    self, ASSERTED_IDENTITY, INTERNAL, RETARGET_CONTINUE, RETARGET_TO, SERVED_USER, USER_UNKNOWN,
+    self, ASSERTED_IDENTITY, RETARGET_CONTINUE, RETARGET_TO, SERVED_USER, USER_UNKNOWN,
 };
 use crate::ims::icscf::RESELECTION;
 use crate::ims::identity::{Canonical, Number, Parts, unescaped};
 use crate::ims::registry::{Held, unlisted};
-use crate::sip::{Arrival, Core, Edit, Next};
+use crate::sip::{Arrival, Core, Edit, Next, Passing};
 use crate::wire::sip::{Fields, Method, Status, Uri};
 
 const CALLED_PARTY: &str = "P-Called-Party-ID";
@@ -132,6 +132,7 @@ impl Scscf {
         if meant.first().ok_or(headers::NOT_REGISTERED)?.path() != b"" {
             core.keep_vigil(arrival.ticket);
         }
+        let is_partial = !matches!(aim, Aim::All) && meant.len() < user.bindings.len();
         for binding in meant {
             let (mut edit, path) = (leaving(core, fields, binding.uri()), binding.path());
             edit.add(CALLED_PARTY, [b"<", called, b">"]);
@@ -146,7 +147,8 @@ impl Scscf {
         }
         if self.restoration().enabled {
             core.watch_for_failure(arrival.ticket);
-            let ringing = Ringing { chain, rung: user, is_lost: false, is_answered: false };
+            let ringing =
+                Ringing { chain, rung: user, is_partial, is_lost: false, is_answered: false };
             self.notes.set(arrival.ticket, Note::Ringing(ringing));
         }
         Ok(())
@@ -192,21 +194,19 @@ impl Scscf {
             || parts.user.starts_with(TEMPORARY_GRUU);
         if !is_ours {
             let mut edit = leaving(core, fields, target);
-            let hop = match &config.other_domains {
+            let next = match &config.other_domains {
                 OtherDomains::Refuse => return Err(OTHER_DOMAIN),
-                OtherDomains::Border(border) => border.as_bytes(),
-                // An address could be that of a node inside, which trusts us.
+                OtherDomains::Border(border) => Next::Uri(border.as_bytes()),
+                // An address is no domain.
                 OtherDomains::Dns if Uri::parse(target).is_some_and(|it| it.at.ip().is_some()) => {
                     return Err(OTHER_DOMAIN);
                 }
                 OtherDomains::Dns => {
-                    edit.remove_all(fields, &INTERNAL);
-                    edit.remove_all(fields, &["P-Access-Network-Info"]);
-                    headers::honour_privacy(&mut edit, fields);
-                    target
+                    headers::remove_secrets(fields, &mut edit);
+                    Next::Outside(target)
                 }
             };
-            core.forward(arrival, Next::Uri(hop), edit);
+            core.forward(arrival, next, edit);
             return Ok(());
         }
         match parts.number() {
@@ -256,6 +256,14 @@ impl Scscf {
         core.forward(arrival, Next::Uri(gateway.as_bytes()), edit);
         Ok(())
     }
+}
+
+/// Whether a refusal is an I-CSCF's word that a number is not ours. One from a callee's phone has
+/// their identity in it.
+pub fn says_unknown(&Passing { message, code, .. }: &Passing<'_>) -> bool {
+    let reason = message.bytes().get("SIP/2.0 404 ".len()..).unwrap_or_default();
+    let is_ours = code == USER_UNKNOWN.code && reason.starts_with(USER_UNKNOWN.reason.as_bytes());
+    (code == 604 || is_ours) && Fields::of(message).value(ASSERTED_IDENTITY).is_none()
 }
 
 /// For a request that goes to `uri`, without what was only for the chain.

@@ -36,6 +36,8 @@ pub struct Ringing {
     pub chain: Chain,
     /// The user as they were then.
     pub rung: Held<User>,
+    /// Some of their devices were not meant, and may be well.
+    pub is_partial: bool,
     /// A P-CSCF has said that it cannot reach its phone, and whether anything else has come.
     pub is_lost: bool,
     pub is_answered: bool,
@@ -98,7 +100,7 @@ impl Scscf {
         core: &mut Core<'_, '_>,
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
-        Ringing { chain, rung, is_lost, is_answered }: Ringing,
+        Ringing { chain, rung, is_partial, is_lost, is_answered }: Ringing,
         failure: Failure,
     ) -> Result<(), Status> {
         let mut pcscfs = rung.bindings.iter().filter_map(|it| headers::first_uri(it.path()));
@@ -106,6 +108,8 @@ impl Scscf {
             failure.is_unreachable || failure.is_own && pcscfs.any(|it| !core.may_be_up(it));
         if is_answered || !(is_lost || is_dead) {
             return Ok(());
+        } else if is_partial {
+            return Err(headers::NOT_REGISTERED);
         }
         let since = stopwatch::ago(self.now(), core.age(arrival.ticket));
         if !has_news(&self.latest_of(&chain), &rung) {

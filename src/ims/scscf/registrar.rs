@@ -55,6 +55,8 @@ impl Scscf {
         let lines = self.accept(core, arrival, &registrant, &wishes, Some(&change.user));
         self.notify(core, &change);
         if !is_leaving {
+            // Another device may have had its only contact displaced.
+            self.release(core, &change, assignment::ADMINISTRATIVE_DEREGISTRATION);
             self.end_reattach(&change.user);
             self.shared.trigger_times.stop(now, || change.user.keys(self.keys()));
         }

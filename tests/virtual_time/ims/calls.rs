@@ -83,9 +83,12 @@ fn a_number_is_one_user_however_it_is_spelt() {
 
 #[test]
 fn udp_and_tcp_mix_in_a_dialog_that_is_idle_for_over_an_hour() {
-    let (mut world, [alice, bob, _]) = registered(Core::all_in_one(2));
+    let (mut world, [mut alice, bob, _]) = registered(Core::all_in_one(2));
+    let registration = alice.register(&mut world);
     let mut alice = alice.at(alice.peer.tcp());
-    alice.call(&mut world, "sip:bob@ims.test");
+    let invite = alice.request("INVITE", "sip:bob@ims.test");
+    alice.send(&mut world, &invite.with("Route", registration.get("Service-Route")));
+    world.expect(alice.peer, "100");
     let invite = world.expect(bob.peer, "INVITE");
     world.respond(bob.peer, &invite, 200);
     world.expect(alice.peer, "200");
@@ -266,4 +269,61 @@ fn a_barred_identity_neither_calls_nor_is_called() {
         .with("P-Asserted-Identity", "<sip:hidden@ims.test>");
     world.send(SERVERS[0], SCSCF1, &request);
     world.expect(SERVERS[0], "403");
+}
+
+#[test]
+fn a_callee_cannot_send_the_call_to_the_gateway_at_the_callers_cost() {
+    let (mut world, [mut alice, bob, _]) = registered(with_gateway(""));
+    for (code, reason) in [(604, "Does Not Exist Anywhere"), (404, "User Unknown")] {
+        let request = alice.request("MESSAGE", "tel:+15550102");
+        alice.send(&mut world, &request);
+        let refusal = world.expect(bob.peer, "MESSAGE").response(code, bob.peer);
+        world.reply(bob.peer, &Sip { start: format!("SIP/2.0 {code} {reason}"), ..refusal });
+        assert_eq!(world.receive(GATEWAY), []);
+        world.expect(alice.peer, &code.to_string());
+    }
+}
+
+#[test]
+fn another_domains_name_is_no_way_to_a_host_inside() {
+    let pool = format!("name = 'gateways'\ninstances = [{{ connect = '{}' }}]", GATEWAY.endpoint());
+    let keys = format!("other_domains = 'dns'\n[[scscf.pool]]\n{pool}");
+    let (mut world, [mut alice, ..]) = registered(Core::separate(1).with("scscf", &keys));
+    world.set_dns("other.test", &[&SERVERS[0].endpoint()]);
+    for uri in ["sip:+447700900000@gateways", "sip:+447700900000@other.test"] {
+        let request = alice.request("MESSAGE", uri);
+        alice.send(&mut world, &request);
+        world.advance(ms(10));
+        world.expect(alice.peer, "500");
+        world.expect_silence();
+    }
+}
+
+#[test]
+fn a_call_that_is_cancelled_while_it_is_held_ends_with_487() {
+    let keys = "[scscf.restoration]\npcscf = 'uar'\nhold = '10s'";
+    let (mut world, [alice, ..]) = registered(Core::separate(1).with("scscf", keys));
+    world.restart("pcscf");
+    world.set_frozen("dra", true);
+    let route = format!("<{};lr>", SCSCF1.uri());
+    let invite = alice.at(GATEWAY).request("INVITE", "sip:bob@ims.test").with("Route", &route);
+    world.send(GATEWAY, SCSCF1, &invite);
+    world.send(GATEWAY, SCSCF1, &invite.cancel());
+    world.expect_all(GATEWAY, ["100", "200", "487"]);
+}
+
+#[test]
+fn a_device_that_cannot_be_reached_by_its_gruu_costs_the_users_others_nothing() {
+    let keys = "[scscf.restoration]\npcscf = 'uar'";
+    let (mut world, [mut alice, bob, _]) = registered(Core::separate(1).with("scscf", keys));
+    let mut laptop = Phone {
+        peer: Peer::udp([203, 0, 113, 1], 5060).tcp(),
+        params: r#";+sip.instance="<urn:uuid:1>""#.into(),
+        ..bob.at(Peer::udp([192, 168, 1, 2], 5060).tcp())
+    };
+    laptop.register(&mut world);
+    world.hang_up(laptop.peer);
+    let request = alice.request("MESSAGE", "sip:bob@ims.test;gr=urn:uuid:1");
+    assert_eq!(alice.outcome(&mut world, &request), "480");
+    assert_eq!(world.metric("scscf1", "scscf_pcscf_restorations_total"), 0);
 }

@@ -45,7 +45,8 @@ fn a_handset_registers_subscribes_and_calls_with_the_profile_that_it_had() {
     let [_, notify] = granted(&mut world, HANDSET);
     assert!(notify.body.contains(r#"aor="tel:0598765432100""#) && !notify.body.contains(&private));
 
-    world.send(HANDSET.tcp(), PCSCF, &sent("call-01-INVITE"));
+    let route = ok.get("Service-Route");
+    world.send(HANDSET.tcp(), PCSCF, &sent("call-01-INVITE").with("Route", route));
     let invite = world.expect(bob.peer, "INVITE");
     assert_eq!(invite.get("P-Asserted-Identity"), "<tel:0598765432100>");
     assert_eq!(invite.body, sent("call-01-INVITE").body);

@@ -193,3 +193,71 @@ fn a_connection_from_behind_nat_takes_its_registration_with_it() {
         assert_eq!(world.metric("pcscf", "pcscf_registrations"), 3);
     }
 }
+
+#[test]
+fn a_phone_cannot_answer_in_the_place_of_a_node() {
+    let (mut world, [mut alice, bob, _]) = registered(Core::separate(1));
+    alice.call(&mut world, "sip:bob@ims.test");
+    let mut forged = world.expect(bob.peer, "INVITE").response(200, bob.peer);
+    while forged.all("Via").len() > 2 {
+        forged.headers.remove(forged.headers.iter().position(|it| it.0 == "Via").unwrap());
+    }
+    bob.send(&mut world, &forged);
+    world.expect_silence();
+}
+
+#[test]
+fn a_neighbour_behind_the_same_nat_cannot_borrow_a_registration_by_naming_its_port() {
+    let (mut world, [mut alice, bob, _]) = registered(Core::separate(1));
+    let ok = alice.register(&mut world);
+    let mut connected = alice.at(alice.peer.tcp());
+    let request = connected.request("MESSAGE", "sip:bob@ims.test");
+    assert_eq!(connected.outcome(&mut world, &request), "403");
+
+    let request = connected.request("MESSAGE", "sip:bob@ims.test");
+    connected.send(&mut world, &request.with("Route", ok.get("Service-Route")));
+    world.expect(bob.peer, "MESSAGE");
+}
+
+#[test]
+fn an_empty_to_tag_does_not_get_a_new_call_past_the_users_services() {
+    let (mut world, [mut alice, bob, _]) = registered(Core::separate(1));
+    alice.call(&mut world, "sip:bob@ims.test");
+    let invite = world.expect(bob.peer, "INVITE");
+    world.respond(bob.peer, &invite, 200);
+    let mut ok = world.expect(alice.peer, "200");
+    ok.headers.remove(ok.headers.iter().position(|it| it.0 == "Record-Route").unwrap());
+    let call = ok.caller_sends("INVITE", alice.peer).with_uri("sip:+447700900000@10.0.1.20");
+    alice.send(&mut world, &call.with("To", "<tel:+447700900000>;tag="));
+    assert_eq!(world.receive(GATEWAY), []);
+    world.expect(alice.peer, "400");
+}
+
+#[test]
+fn only_an_icscf_can_tell_an_scscf_to_take_a_user_over() {
+    let (mut world, [mut alice, bob, _]) = registered(Core::separate(1));
+    let uri = "sip:bob@ims.test;scscf-reselection;scscf-reselection";
+    world.send(STRANGER, ICSCF, &alice.at(STRANGER).request("INVITE", uri));
+    alice.call(&mut world, uri);
+    assert_eq!(assignments(&world, "scscf1"), [0; 0]);
+    world.expect_all(bob.peer, ["INVITE", "INVITE"]);
+}
+
+#[test]
+fn a_caller_from_outside_is_told_no_secrets_and_hears_the_callee_hang_up() {
+    let (mut world, [alice, bob, _]) = registered(Core::separate(2));
+    let is_discreet = |message: &Sip| !message.headers.iter().any(|it| it.0.starts_with("P-"));
+    let revealing = |message: Sip| {
+        message.with("Privacy", "id").with("P-Access-Network-Info", "3GPP-E-UTRAN-FDD; cell=1")
+    };
+    world.send(STRANGER, ICSCF, &alice.at(STRANGER).request("INVITE", "sip:bob@ims.test"));
+    let invite = world.expect(bob.peer, "INVITE");
+    world.reply(bob.peer, &revealing(invite.response(200, bob.peer)));
+    let [_, ok] = world.expect_all(STRANGER, ["100", "200"]);
+
+    bob.send(&mut world, &revealing(invite.callee_sends("BYE", bob.peer)));
+    let bye = world.expect(STRANGER, "BYE");
+    assert!(is_discreet(&ok) && is_discreet(&bye), "{ok:?} {bye:?}");
+    world.send(STRANGER, ICSCF, &ok.caller_sends("ACK", STRANGER));
+    world.expect(bob.peer, "ACK");
+}

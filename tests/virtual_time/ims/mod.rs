@@ -4,6 +4,7 @@ mod calls;
 mod corpus;
 mod crowd;
 mod cx_chaos;
+mod damage;
 mod edge;
 mod names;
 mod own_diameter;

@@ -239,3 +239,40 @@ fn an_scscf_is_chosen_by_capabilities_and_then_by_who_is_up_and_has_room() {
     let request = fussy.registration();
     assert_eq!(fussy.outcome(&mut world, &request), "600");
 }
+
+#[test]
+fn a_register_that_one_icscf_turns_away_and_the_next_takes_registers_the_flow() {
+    let busy = SERVERS[0];
+    let instances = format!(
+        "{{ connect = '{}' }}, {{ connect = '{}', priority = 1 }}",
+        busy.endpoint(),
+        ICSCF.endpoint()
+    );
+    let keys =
+        format!("icscf = 'sip:icscfs'\n[[pcscf.pool]]\nname = 'icscfs'\ninstances = [{instances}]");
+    let mut world = Core::separate(1).with("pcscf", &keys).start();
+    let [mut alice, ..] = users(&mut world);
+    let turned_away = |world: &mut World, phone: &Phone, request: &Sip, outcome: &str| {
+        phone.send(world, request);
+        let request = world.expect(busy, "REGISTER");
+        world.respond(busy, &request, 503);
+        world.expect(phone.peer, outcome)
+    };
+    let request = alice.registration();
+    let challenge = turned_away(&mut world, &alice, &request, "401");
+    let answer = alice.answer(&request, &challenge);
+    turned_away(&mut world, &alice, &answer, "200");
+    assert_eq!(world.metric("pcscf", "pcscf_registrations"), 1);
+}
+
+#[test]
+fn the_hss_hears_of_a_device_whose_only_contact_is_displaced() {
+    let (mut world, [alice, ..]) = registered(Core::separate(1));
+    world.provision("add tablet --password secret --shares alice");
+    let tablet = alice.at(Peer::udp([203, 0, 113, 1], 5060));
+    let contacts = Vec::from_iter((1..=8).map(|n| format!("<sip:{n}@203.0.113.1>"))).join(", ");
+    world.advance(secs(1));
+    Phone { username: "tablet@ims.test".into(), ..tablet }
+        .register_with(&mut world, |it| it.with("Contact", &contacts));
+    assert_eq!(assignments(&world, "scscf1"), [1, 8]);
+}

@@ -273,3 +273,27 @@ fn a_registration_ends_if_a_server_that_it_needs_is_silent() {
         assert_eq!(assignments(&world, "scscf1").contains(&8), users_left == 2);
     }
 }
+
+#[test]
+fn a_request_that_is_too_large_for_a_server_does_not_pass_it_by() {
+    let (mut world, [mut alice, ..]) = bob_with_servers("", ["", ""]);
+    alice.call(&mut world, "sip:bob@ims.test");
+    let visiting = world.expect(SERVERS[0], "INVITE");
+    world.respond(SERVERS[0], &visiting, 513);
+    assert_eq!(world.receive(SERVERS[1]), []);
+    world.expect(alice.peer, "513");
+}
+
+#[test]
+fn a_late_refusal_from_a_server_that_was_passed_over_is_not_taken_for_the_pcscfs() {
+    let keys = "as_timeout = '100ms'\n[scscf.restoration]\npcscf = 'uar'";
+    let (mut world, [alice, ..]) = registered(Core::separate(1).with("scscf", keys));
+    set_criteria(&mut world, "bob", &[in_case(1, 1, SERVERS[0])]);
+    world.set_frozen("pcscf", true);
+    world.send(GATEWAY, ICSCF, &alice.at(GATEWAY).request("INVITE", "sip:bob@ims.test"));
+    let late = world.expect(SERVERS[0], "INVITE");
+    world.advance(ms(150));
+    world.respond(SERVERS[0], &late, 403);
+    world.advance(secs(1));
+    assert_eq!(world.metric("scscf1", "scscf_pcscf_restorations_total"), 1);
+}
