@@ -17,7 +17,7 @@ use super::route::{Onward, Remainder, Rewrite, Router};
 use super::transaction::{Attempt, Branch, Freedom, Progress, Scope, Server, Stage};
 use super::{Proxy, Turn};
 use crate::wire::diameter;
-use crate::wire::sip::{Method, Request, Status};
+use crate::wire::sip::{Method, Name, Request, Status, fields};
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 const TIDY_AGAIN_AFTER: Duration = Duration::from_millis(1);
@@ -54,7 +54,9 @@ impl Proxy {
         let (rest, mut rewrite) = router.inspect(request, caller)?;
         let onward = match request.to_tag {
             // The next hop could take it for a new request, which no role has looked at.
-            Some([]) => return Err(Status::bad_request("Empty To Tag")),
+            Some(_) if has_empty_to_tag(request) => {
+                return Err(Status::bad_request("Empty To Tag"));
+            }
             Some(_) => router.within_dialog(request, &rest, &mut rewrite)?,
             None if rewrite.from_strict_router => return Err(Status::bad_request("Bad Route")),
             None => None,
@@ -351,4 +353,11 @@ impl Proxy {
         edit.clear();
         edit
     }
+}
+
+/// If there are several, the next hop may read another than we do.
+fn has_empty_to_tag(request: &Request<'_>) -> bool {
+    let to = request.message.first_value(Name::To).unwrap_or_default();
+    request.to_tag == Some(b"")
+        || fields::params(to).any(|(name, tag)| name.eq_ignore_ascii_case(b"tag") && tag.is_empty())
 }

@@ -14,7 +14,8 @@ use crate::wire::sip::{Fields, Name, Request, Status, Uri, fields, write};
 
 /// The user part of our Contact starts with this, and goes on with the user's key.
 const NOTIFIER: &[u8] = b"reg-";
-/// For one user. A further one takes the place of that which would end first.
+/// For one user. A further one takes the place of that which would end first, and a phone's before
+/// a server's.
 const MAX_WATCHERS: usize = 16;
 const NOT_YOURS: Status = Status::new(403, "Not Your Registration");
 
@@ -57,7 +58,7 @@ impl Scscf {
         let change = self.change(key, |draft| {
             let watchers = &mut draft.user.watchers;
             watchers.retain(|it| it.id() != watcher.id());
-            watchers.sort_by_key(|it| it.expires);
+            watchers.sort_by_key(|it| (it.flow.is_none(), it.expires));
             watchers.drain(..watchers.len().saturating_sub(MAX_WATCHERS - 1));
             draft.audience = Audience::Watcher(watcher.id());
             watchers.push(watcher);

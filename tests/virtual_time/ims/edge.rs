@@ -228,9 +228,11 @@ fn an_empty_to_tag_does_not_get_a_new_call_past_the_users_services() {
     let mut ok = world.expect(alice.peer, "200");
     ok.headers.remove(ok.headers.iter().position(|it| it.0 == "Record-Route").unwrap());
     let call = ok.caller_sends("INVITE", alice.peer).with_uri("sip:+447700900000@10.0.1.20");
-    alice.send(&mut world, &call.with("To", "<tel:+447700900000>;tag="));
-    assert_eq!(world.receive(GATEWAY), []);
-    world.expect(alice.peer, "400");
+    for to in ["<tel:+447700900000>;tag=", "<tel:+447700900000>;tag;tag=1"] {
+        alice.send(&mut world, &call.clone().with("To", to));
+        assert_eq!(world.receive(GATEWAY), []);
+        world.expect(alice.peer, "400");
+    }
 }
 
 #[test]

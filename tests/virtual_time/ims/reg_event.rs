@@ -144,3 +144,19 @@ fn only_the_user_and_their_servers_may_watch_and_one_that_fails_is_dropped() {
     alice.register(&mut world);
     world.expect_silence();
 }
+
+#[test]
+fn a_phone_cannot_crowd_out_a_servers_subscription() {
+    let (mut world, [mut alice, ..]) = registered(Core::separate(1));
+    let server = SERVERS[0];
+    set_criteria(&mut world, "alice", &[criterion(1, &["<Method>X</Method>"], server, ["", ""])]);
+    let request = (alice.at(server).request("SUBSCRIBE", "sip:alice@ims.test"))
+        .with("Event", "reg")
+        .with("Expires", "600")
+        .with("P-Asserted-Identity", &format!("<{}>", server.uri()));
+    world.send(server, ICSCF, &request);
+    granted(&mut world, server);
+    (0..16).for_each(|_| _ = subscribe(&mut world, &mut alice));
+    alice.at(Peer::udp([203, 0, 113, 1], 5060)).register(&mut world);
+    world.expect(server, "NOTIFY");
+}
