@@ -183,7 +183,7 @@ impl Scscf {
         }
         let mut has_hope = !rung.is_registered() && self.is_awaited(rung);
         for binding in rung.bindings.iter().filter(|it| !it.path().is_empty()) {
-            let tag = self.keys().key(Of::Restoration, [&user.0, binding.private(), b""]);
+            let tag = self.tag_of(user, binding.private());
             let asked = || shared.reattaches.get(tag).filter(|it| it.until > now);
             if let Some(asked) = asked() {
                 has_hope |= !asked.is_refused;
@@ -284,15 +284,19 @@ impl Scscf {
         change.flatten().iter().for_each(|change| self.announce(core, change));
     }
 
-    /// The user has registered.
-    pub(super) fn end_reattach(&self, user: &User) {
+    /// One of the user's phones has registered. The others may still be on their way.
+    pub(super) fn end_reattach(&self, user: &User, private: &[u8]) {
         let (now, reattaches) = (self.now(), &self.shared.reattaches);
         self.shared.reattach_times.stop(now, || smallvec![user.key(self.keys())]);
         if reattaches.len() > 0
-            && let Some(asked) = reattaches.get(user.key(self.keys()))
+            && let Some(asked) = reattaches.get(self.tag_of(user.key(self.keys()), private))
         {
             reattaches.write().remove(&asked);
         }
+    }
+
+    fn tag_of(&self, user: Key, private: &[u8]) -> Key {
+        self.keys().key(Of::Restoration, [&user.0, private, b""])
     }
 
     pub(super) fn lost_pcscf(&self) -> LostPcscf {

@@ -57,7 +57,7 @@ impl Scscf {
         if !is_leaving {
             // Another device may have had its only contact displaced.
             self.release(core, &change, assignment::ADMINISTRATIVE_DEREGISTRATION);
-            self.end_reattach(&change.user);
+            self.end_reattach(&change.user, private);
             self.shared.trigger_times.stop(now, || change.user.keys(self.keys()));
         }
         if let Some(registration) = registration {

@@ -225,3 +225,24 @@ fn a_callee_whose_data_is_lost_is_sought_by_their_number_if_that_is_configured()
         );
     }
 }
+
+#[test]
+fn a_phone_that_comes_back_does_not_have_its_users_others_made_to_attach_again() {
+    let keys = "[scscf.restoration]\npcscf = 'uar'";
+    let (mut world, [alice, mut bob, _]) = registered(Core::separate(1).with("scscf", keys));
+    world.provision("add tablet --password secret --shares bob");
+    let tablet = bob.at(Peer::udp([203, 0, 113, 1], 5060));
+    Phone { username: "tablet@ims.test".into(), ..tablet }.register(&mut world);
+
+    let mut caller = alice.at(GATEWAY);
+    for expected in [&["bob@ims.test", "tablet@ims.test"][..], &["bob@ims.test"]] {
+        world.restart("pcscf");
+        world.record.clear();
+        world.send(GATEWAY, ICSCF, &caller.request("MESSAGE", "sip:bob@ims.test"));
+        let requests = world.record.diameter("scscf1", "dra");
+        let name = |it: &Msg| it.view().find(avp::USER_NAME).unwrap().data().to_vec();
+        let names = requests.iter().map(|it| String::from_utf8(name(it)).unwrap());
+        assert_eq!(Vec::from_iter(names), expected);
+        bob.register(&mut world);
+    }
+}
