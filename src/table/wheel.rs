@@ -82,7 +82,7 @@ impl Wheel {
                 if self.cursor >= now {
                     return None;
                 }
-                self.cursor = if self.armed == 0 { now } else { self.cursor + 1 };
+                self.cursor = if self.armed == 0 { now } else { self.next_tick().min(now) };
                 continue;
             }
             let tick = self.timers[slot as usize].tick;
@@ -108,6 +108,13 @@ impl Wheel {
             }
             tick += 64 - tick % 64;
         }
+    }
+
+    /// Past the empty buckets at the cursor, as far as their word of the bitmap goes.
+    #[inline]
+    fn next_tick(&self) -> u64 {
+        let (word, bit) = (self.cursor as usize % BUCKETS / 64, self.cursor % 64);
+        self.cursor + u64::from((self.occupied[word] >> bit).trailing_zeros()).min(64 - bit)
     }
 
     #[inline(always)]
