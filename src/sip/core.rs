@@ -132,8 +132,10 @@ impl Core<'_, '_> {
         self.write_reply(&mut bytes, arrival, status, lines);
         write::body(&mut bytes, body);
         let (slot, server) = (arrival.ticket.slot, self.server(arrival.ticket));
-        // A flood of requests that are refused on sight leaves nothing behind, and is not repeated to.
-        server.oversight.is_stateless = status.code >= 300 && !server.oversight.has_waited;
+        // A stranger's flood that is refused on sight leaves nothing behind, and is not repeated to.
+        // Another's retransmission must not be judged anew, since it might then be served.
+        server.oversight.is_stateless =
+            status.code >= 300 && !server.oversight.has_waited && !arrival.is_trusted;
         let caller = server.caller;
         self.proxy.status.counters.responses_generated.bump();
         self.proxy.send(self.turn, &caller, |out| out.extend_from_slice(&bytes));

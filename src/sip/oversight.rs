@@ -62,12 +62,14 @@ impl Proxy {
             None => None,
         };
         let mut server = Server::new(key, caller, request, call, turn.now, rewrite);
+        // A retransmission that was relayed anew could meet a next hop that has died since.
+        server.is_repeatable = false;
         if let Some(onward) = onward {
             return self.relay_in_dialog(turn, server, request, onward);
         } else if request.method == Method::Ack {
             return Ok(());
         }
-        (server.is_repeatable, server.oversight.is_steered) = (false, true);
+        server.oversight.is_steered = true;
         let slot = self.admit_request(server, request)?;
         let arrival = self.arrival(slot, request, &rest, rewrite);
         self.with_role(turn, |role, core| role.handle_request(core, &arrival));

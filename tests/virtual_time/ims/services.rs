@@ -57,8 +57,10 @@ fn an_identifier_that_is_forged_or_has_had_its_time_is_refused() {
     let visiting = world.expect(SERVERS[0], "INVITE");
     let back = returned(&visiting, SERVERS[0]);
     let forged = format!("<sip:odi-{}@10.0.0.4:5060;lr>", "0".repeat(32));
-    world.send(SERVERS[0], SCSCF1, &back.clone().with("Route", &forged));
-    world.expect(SERVERS[0], "403");
+    let forged = back.clone().with("Route", &forged);
+    world.send(SERVERS[0], SCSCF1, &forged);
+    let refusal = world.expect(SERVERS[0], "403");
+    world.send(SERVERS[0], SCSCF1, &forged.ack_of(&refusal));
     world.respond(SERVERS[0], &visiting, 486);
     let busy = world.expect(alice.peer, "486");
     alice.send(&mut world, &invite.ack_of(&busy));
