@@ -76,7 +76,8 @@ impl Ue {
     pub fn reattach(&mut self, now: Time, out: &mut Output) {
         // The network paces these, and may be holding a call.
         self.restoration.calm_at = now;
-        self.restoration.is_under_way &= self.transactions.has(Purpose::Register);
+        // A REGISTER from before may have been granted and then revoked, with its 200 still to come.
+        self.restoration.is_under_way = false;
         self.restore(now, Cause::Reattached, out);
     }
 

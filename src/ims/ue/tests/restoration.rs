@@ -190,7 +190,9 @@ fn a_call_outlasts_a_reattach_and_a_phone_that_has_left_stays_away() {
     bench.respond(&invite, 200, "");
     bench.expect("ACK", 0);
     bench.ue.reattach(bench.now, &mut bench.out);
+    let stale = bench.sent();
     bench.ue.reattach(bench.now, &mut bench.out);
+    bench.respond(&stale, 403, "");
     bench.grant(1);
     bench.ue.hang_up(bench.now, call, &mut bench.out);
     bench.expect("BYE", 0);
