@@ -22,8 +22,9 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// About a day's worth.
 const MOST_ATTEMPTS: u32 = 3000;
-/// An S-CSCF that has lost a user to another is likely to be dead, and has timers if it is not.
-const MOST_ATTEMPTS_AFTER_TAKEOVER: u32 = 5;
+/// Over two minutes' worth, for an S-CSCF that has lost a user to another. It is likely to be dead,
+/// but may only be cut off.
+const MOST_ATTEMPTS_AFTER_TAKEOVER: u32 = 12;
 /// About ten minutes' worth. The phone cannot be called until it is told.
 const MOST_ATTEMPTS_TO_REATTACH: u32 = 27;
 const COOKIE_MASK: u32 = (1 << 28) - 1;

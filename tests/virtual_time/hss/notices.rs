@@ -95,7 +95,7 @@ fn an_undelivered_one_is_tried_again_until_it_is_answered_or_wrong(store: Store)
     assert_eq!([(); 2].map(|()| fail(&mut hss, result::UNABLE_TO_COMPLY)), [1, 0]);
     hss.register("s1", ALICE);
     hss.register("s2", ALICE);
-    assert_eq!([(); 6].map(|()| fail(&mut hss, result::UNABLE_TO_DELIVER)), [1, 1, 1, 1, 1, 0]);
+    assert_eq!((0..20).map(|_| fail(&mut hss, result::UNABLE_TO_DELIVER)).sum::<usize>(), 12);
     for reason in ["notice_refused", "notice_undeliverable"] {
         assert_eq!(hss.metric(&format!("drops_total{{stage=\"hss\",reason=\"{reason}\"}}")), 1);
     }

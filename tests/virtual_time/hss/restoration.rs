@@ -236,7 +236,7 @@ fn a_flagged_sar_reaches_the_serving_nodes_that_can_act_on_it(store: Store) {
     hss.attach();
     let (code, requests) = hss.tell(&lost_by_sar("c"));
     let [idr] = &requests[..] else { panic!("{requests:?}") };
-    assert_eq!((code, &*idr.text(avp::DESTINATION_HOST)), (Some(SUCCESS), "mme.ims.test"));
+    assert_eq!((code, idr.text(avp::DESTINATION_HOST)), (Some(SUCCESS), "mme.ims.test"));
     assert_eq!(idr.header().command, command::INSERT_SUBSCRIBER_DATA);
     assert_eq!(number(idr, &[avp::IDR_FLAGS]), 0x100);
     assert!(!is_registered(&hss));
