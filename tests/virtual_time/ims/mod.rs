@@ -1,6 +1,7 @@
 //! The CSCFs and the HSS, as whole nodes on one simulated network.
 
 mod calls;
+mod chaos;
 mod corpus;
 mod crowd;
 mod cx_chaos;

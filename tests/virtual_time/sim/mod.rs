@@ -118,7 +118,9 @@ impl Sim {
             }
             // What a timer sent to another worker is seen only in the next round.
             quiet_rounds = if busy { 0 } else { quiet_rounds + 1 };
-            if quiet_rounds == 2 {
+            if quiet_rounds == 2
+                || quiet_rounds == 1 && self.workers.len() == 1 && !self.has_input()
+            {
                 return self
                     .log_lines
                     .extend(std::iter::from_fn(|| self.log.next_line()).map(|line| line.1));

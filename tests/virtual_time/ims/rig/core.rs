@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use super::{Peer, World};
 
 pub const PCSCF: Peer = Peer::udp([10, 0, 0, 2], 5060);
+pub const PCSCF2: Peer = Peer::udp([10, 0, 0, 9], 5060);
 pub const ICSCF: Peer = Peer::udp([10, 0, 0, 3], 5060);
 pub const SCSCF1: Peer = Peer::udp([10, 0, 0, 4], 5060);
 pub const SCSCF2: Peer = Peer::udp([10, 0, 0, 5], 5060);
@@ -106,6 +107,14 @@ impl Core {
             *old = format!("{}\n{keys}{tail}", Vec::from_iter(kept).join("\n"));
         });
         assert!(changed.count() > 0, "no node has [{table}]");
+        self
+    }
+
+    /// Adds `pcscf2` to a core whose nodes are separate.
+    pub fn with_second_pcscf(mut self) -> Core {
+        let keys = format!("domains = ['ims.test']\nicscf = '{}'", ICSCF.uri());
+        let tables = vec![("pcscf", sip(PCSCF2, &keys))];
+        self.nodes.push(Plan { name: "pcscf2", at: PCSCF2.at, tables });
         self
     }
 

@@ -19,6 +19,6 @@ pub use wires::*;
 pub use world::*;
 
 pub use crate::diameter::message::*;
-pub use crate::sim::{addr, ms};
+pub use crate::sim::{Packet, addr, ms};
 pub use crate::sip::message::Sip;
 pub use crate::sip::world::{Path, Peer};

@@ -11,6 +11,9 @@ use crate::sim::Packet;
 pub struct Peers {
     pub listening: Vec<SocketAddr>,
     pub dead: Vec<SocketAddr>,
+    /// Those whose datagrams are kept as they came.
+    pub raw: Vec<SocketAddr>,
+    pub datagrams: Vec<Packet>,
     inbox: Vec<(Peer, Sip)>,
     /// What is not SIP, such as the answer to a keep-alive.
     other_bytes: Vec<(Peer, Vec<u8>)>,
@@ -68,6 +71,19 @@ impl World {
         self.peers.dead.push(peer.at);
         self.publish_listeners();
         self.hang_up(peer);
+    }
+
+    /// What comes for this address is then left to [`World::take_datagrams`].
+    pub fn bind_raw(&mut self, at: SocketAddr) {
+        self.peers.raw.push(at);
+    }
+
+    pub fn has_datagrams(&self) -> bool {
+        !self.peers.datagrams.is_empty()
+    }
+
+    pub fn take_datagrams(&mut self) -> Vec<Packet> {
+        std::mem::take(&mut self.peers.datagrams)
     }
 
     pub fn receive_all(&mut self) -> Vec<(Peer, Sip)> {

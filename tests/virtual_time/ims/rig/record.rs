@@ -1,9 +1,10 @@
 //! The messages that have crossed the network, but for probes and Diameter's base protocol.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Msg, Sip, application, command};
+use super::{Msg, Sip, application, avp, command};
 
 /// A test that fails prints this many of the last.
 const PRINTED: usize = 200;
@@ -47,6 +48,9 @@ impl Passage {
             command::REGISTRATION_TERMINATION => "RT",
             command::PUSH_PROFILE => "PP",
             command::USER_DATA => "UD",
+            command::UPDATE_LOCATION => "UL",
+            command::CANCEL_LOCATION => "CL",
+            command::INSERT_SUBSCRIBER_DATA => "ID",
             other => &other.to_string(),
         };
         match message.view().result_code().or(message.view().experimental_result_code()) {
@@ -87,25 +91,45 @@ impl Record {
     pub(super) fn push(&mut self, passage: Passage) {
         let is_base =
             || passage.diameter().is_some_and(|it| it.header().application == application::BASE);
-        if !self.is_off && !is_base() && !passage.sip().is_some_and(|it| it.is_probe()) {
+        if !is_base() && !passage.sip().is_some_and(|it| it.is_probe()) {
             self.passages.push(passage);
         }
     }
 }
 
-/// With `IMSPLANE_TRACE` set, SIP messages are printed whole.
+/// With `IMSPLANE_TRACE` set, a SIP message is given whole.
+impl fmt::Display for Passage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:9.3} {:>12} > {:<12} ", self.at.as_secs_f64(), self.from, self.to)?;
+        if let Some(message) = self.diameter() {
+            let number = |key| message.view().find(key)?.as_u32();
+            let kind = number(avp::SERVER_ASSIGNMENT_TYPE).or(number(avp::USER_AUTHORIZATION_TYPE));
+            let kind = kind.map(|it| format!(" type {it}")).unwrap_or_default();
+            return write!(
+                f,
+                "{}{kind} {}",
+                self.kind(),
+                message.texts(avp::PUBLIC_IDENTITY).join(" ")
+            );
+        }
+        match self.sip() {
+            Some(sip) if std::env::var_os("IMSPLANE_TRACE").is_some() => write!(f, "{sip:?}"),
+            Some(sip) => write!(
+                f,
+                "{} ({})",
+                sip.start,
+                [sip.all("CSeq"), sip.all("Call-ID")].concat().join(", ")
+            ),
+            None => f.write_str(&self.kind()),
+        }
+    }
+}
+
 impl Drop for Record {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
-            return;
-        }
-        for it in &self.passages[self.passages.len().saturating_sub(PRINTED)..] {
-            let text = match it.sip() {
-                Some(sip) if std::env::var_os("IMSPLANE_TRACE").is_some() => format!("{sip:?}"),
-                Some(sip) => sip.start,
-                None => it.kind(),
-            };
-            eprintln!("{:9.3} {:>12} > {:<12} {text}", it.at.as_secs_f64(), it.from, it.to);
+        if std::thread::panicking() {
+            let last = &self.passages[self.passages.len().saturating_sub(PRINTED)..];
+            last.iter().for_each(|passage| eprintln!("{passage}"));
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Carrying datagrams and streams between the nodes, the test's SIP peers and its stand-ins.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use imsplane::internal::config::{Endpoint, Transport};
@@ -25,6 +25,8 @@ pub struct Wires {
     /// With the time at which each arrives.
     in_flight: Vec<(Duration, Packet)>,
     weather: Option<Weather>,
+    /// Pairs of addresses between which streams stand still.
+    stalled: Vec<[IpAddr; 2]>,
     /// Where connections succeeded, and datagrams bounced, when the nodes were last told.
     listening: Vec<SocketAddr>,
     udp_listeners: Vec<SocketAddr>,
@@ -69,6 +71,11 @@ impl World {
         self.wires.weather = Some(Box::new(weather));
     }
 
+    /// In place of the earlier pairs. What the nodes write to each other arrives when that ends.
+    pub fn stall_streams(&mut self, pairs: &[[IpAddr; 2]]) {
+        self.wires.stalled = pairs.to_vec();
+    }
+
     /// Moves what has been sent. False if there was nothing.
     pub(super) fn carry(&mut self) -> bool {
         for index in 0..self.hosts.len() {
@@ -83,7 +90,12 @@ impl World {
         let arrivals = Vec::from_iter(self.wires.in_flight.extract_if(.., |it| it.0 <= now));
         arrivals.into_iter().for_each(|(_, packet)| self.deliver(packet));
         for stream in 0..self.wires.streams.len() {
-            for end in self.wires.streams[stream].ends {
+            let Stream { ends, addresses: [a, b], is_open, .. } = self.wires.streams[stream];
+            let is_this = |pair: &[IpAddr; 2]| pair.contains(&a.ip()) && pair.contains(&b.ip());
+            if !is_open || self.wires.stalled.iter().any(is_this) {
+                continue;
+            }
+            for end in ends {
                 let End::Node(index, conn) = end else { continue };
                 let sim = self.hosts[index].sim.as_mut();
                 let Some(sim) = sim.filter(|_| self.wires.streams[stream].is_open) else { break };
@@ -195,6 +207,9 @@ impl World {
 
     fn deliver(&mut self, Packet { from, to, payload }: Packet) {
         self.note(from, to, &payload);
+        if self.peers.raw.contains(&to) {
+            return self.peers.datagrams.push(Packet { from, to, payload });
+        }
         let Some(index) = self.host_at(to) else {
             return self.hand_to_peer(Peer { at: to, is_tcp: false }, Path::Udp { from }, payload);
         };
@@ -207,6 +222,9 @@ impl World {
     }
 
     fn note(&mut self, from: SocketAddr, to: SocketAddr, bytes: &[u8]) {
+        if self.record.is_off {
+            return;
+        }
         let name =
             |at| self.host_at(at).map_or(at.ip().to_string(), |it| self.hosts[it].name.clone());
         let (at, bytes) = (self.now, bytes.to_vec());

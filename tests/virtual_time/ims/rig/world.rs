@@ -31,6 +31,8 @@ pub struct World {
     pub subscribers: Subscribers,
     /// None while no DNS server answers.
     pub dns: Option<BTreeMap<String, Vec<Endpoint>>>,
+    /// The clock's smallest step. Timers go off late by up to this, and a long wait is cheap.
+    pub grain: Duration,
     pub(super) now: Duration,
 }
 
@@ -59,6 +61,7 @@ impl World {
             record: Record::default(),
             subscribers: Subscribers::in_memory(),
             dns: Some(BTreeMap::new()),
+            grain: Duration::ZERO,
             now: Duration::ZERO,
         }
     }
@@ -92,6 +95,10 @@ impl World {
     #[track_caller]
     pub fn metric(&self, node: &str, series: &str) -> u64 {
         self.node(node).metric(series)
+    }
+
+    pub fn ip_of(&self, name: &str) -> IpAddr {
+        self.hosts[self.index(name)].ip
     }
 
     /// Runs the words of `imsplane subscriber`, such as `add alice --password secret`, and
@@ -172,7 +179,7 @@ impl World {
             }
             let running = self.hosts.iter().filter(|it| it.sim.is_some() && !it.is_frozen);
             let deadlines = running.map(|it| it.deadline).chain(self.wires.next_arrival());
-            let next = deadlines.fold(end, Duration::min).max(self.now);
+            let next = deadlines.fold(end, Duration::min).max(end.min(self.now + self.grain));
             for host in self.hosts.iter_mut().filter(|it| !it.is_frozen) {
                 host.sim.iter_mut().for_each(|sim| sim.stall(next - self.now));
                 host.is_due |= host.deadline <= next;

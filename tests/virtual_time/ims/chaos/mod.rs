@@ -1,0 +1,85 @@
+//! The whole core, with phones that call each other while nodes crash, freeze and are cut off, and
+//! datagrams are lost, doubled and delayed. Then the faults stop, and all must be well again.
+//!
+//! `IMSPLANE_SEEDS=10000` or `5000..10000` runs other seeds. `IMSPLANE_SEED=17` replays one, and
+//! prints its faults and messages.
+
+mod checks;
+mod faults;
+mod ledger;
+mod town;
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::sync::Mutex;
+use std::thread;
+
+use faults::Faults;
+use town::Town;
+
+use super::rig::*;
+
+const SEEDS: u64 = 300;
+/// Longer than a SIP transaction, and than the HSS's pause between two attempts.
+const CALM: u64 = 45;
+
+fn run(seed: u64, is_traced: bool) -> Town {
+    let mut town = Town::new(seed, is_traced);
+    let mut faults = Faults::start(&mut town);
+    for _ in 0..town.random.u8(4..16) {
+        if town.random.bool() {
+            faults.strike(&mut town);
+        }
+        town.act();
+        let longest = [20, 700, 3000][town.random.usize(..3)];
+        let pause = ms(town.random.u64(..longest));
+        town.run(pause, ms(50));
+    }
+    faults.end(&mut town);
+    town.hang_up();
+    town.run(secs(CALM), secs(3));
+
+    checks::everyone_can_call_and_be_called(&mut town);
+    checks::the_hss_and_the_scscfs_agree(&mut town);
+    checks::nothing_is_left(&mut town);
+    checks::each_request_had_one_answer(&town);
+    town
+}
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("IMSPLANE_SEEDS") else { return 0..SEEDS };
+    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
+    let number = |text: &str| text.parse().expect("IMSPLANE_SEEDS is a count, or FIRST..END");
+    number(first)..number(end)
+}
+
+#[test]
+fn service_comes_back_once_the_faults_stop() {
+    if let Ok(seed) = std::env::var("IMSPLANE_SEED") {
+        run(seed.parse().expect("IMSPLANE_SEED is a number"), true);
+        return;
+    }
+    let (waiting, failed) = (Mutex::new(seeds()), Mutex::new(Vec::new()));
+    let next = || waiting.lock().unwrap().next();
+    let work = || {
+        for seed in std::iter::from_fn(next) {
+            if catch_unwind(|| drop(run(seed, false))).is_err() {
+                eprintln!("replay that with IMSPLANE_SEED={seed}");
+                failed.lock().unwrap().push(seed);
+            }
+        }
+    };
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    let failed = failed.into_inner().unwrap();
+    assert!(failed.is_empty(), "of seeds {:?}, these failed: {failed:?}", seeds());
+    println!("seeds {:?} passed", seeds());
+}
+
+#[test]
+fn a_seed_sends_the_same_bytes_each_time() {
+    let digest = |seed| run(seed, false).ledger.borrow().digest;
+    let first = digest(1);
+    assert_eq!(first, digest(1));
+    assert_ne!(first, digest(2));
+}
