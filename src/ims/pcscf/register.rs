@@ -23,6 +23,7 @@ pub struct Registering {
     is_outbound: bool,
     origin: Origin,
     flow: Flow,
+    asked_at: Time,
     /// The identity, and the Contacts as a list.
     texts: Texts<2>,
 }
@@ -62,7 +63,8 @@ impl Pcscf {
         for field in fields.named("Authorization") {
             remove_params(field, &["integrity-protected"], &mut edit);
         }
-        let registering = Registering { key, is_outbound, origin, flow: arrival.caller, texts };
+        let (flow, asked_at) = (arrival.caller, self.now());
+        let registering = Registering { key, is_outbound, origin, flow, asked_at, texts };
         self.notes.set(arrival.ticket, Note::Registering(Box::new(registering)));
         // The port and the transport in the Request-URI are the phone's choice.
         let domain = [b"sip:", request.uri.at.host].concat();
@@ -90,11 +92,15 @@ impl Pcscf {
 
     /// The 200 lists every contact of the user. The flow is registered for as long as its own is.
     pub(super) fn bind(&self, registering: &Registering, fields: &Fields<'_>) {
-        let (Registering { key, is_outbound, origin, flow, texts }, now) =
+        let (Registering { key, is_outbound, origin, flow, asked_at, texts }, now) =
             (registering, self.now());
         let ([public, asked_for], registrations) = (texts.all(), &self.shared.registrations);
         let mut writer = registrations.write();
         let old = registrations.get(*key);
+        // A 200 that has been overtaken may name an S-CSCF that the phone has since left.
+        if old.as_ref().is_some_and(|old| *asked_at < old.asked_at) {
+            return;
+        }
         let own = fields::split(asked_for, b',').filter_map(headers::first_uri);
         let granted = own.chain(old.iter().map(|it| it.contact())).find_map(|uri| {
             let listed = fields.addresses("Contact").filter(|it| it.uri.eq_ignore_ascii_case(uri));
@@ -116,6 +122,7 @@ impl Pcscf {
                 is_outbound: *is_outbound,
                 origin: *origin,
                 flow: *flow,
+                asked_at: *asked_at,
                 expires: now + lifetime + GRACE,
                 keep_alive_at: if is_kept_alive { now + keep_alive } else { Time::NEVER },
                 texts: Texts::unbounded([public, &identities, &route, contact])?,

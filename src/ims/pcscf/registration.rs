@@ -18,6 +18,8 @@ pub struct Registration {
     pub is_outbound: bool,
     pub origin: Origin,
     pub flow: Flow,
+    /// When the REGISTER came that last made or refreshed it.
+    pub asked_at: Time,
     pub expires: Time,
     pub keep_alive_at: Time,
     /// The identity that registered; those that may be asserted, with a space between them; the

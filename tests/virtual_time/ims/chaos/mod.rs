@@ -77,6 +77,15 @@ fn service_comes_back_once_the_faults_stop() {
 }
 
 #[test]
+fn the_seeds_that_have_found_rare_faults_pass() {
+    // An answer that was forgotten; a 200 that outlived its registration, at a phone and a P-CSCF.
+    for seed in [1415, 1755, 1126, 1482, 3538] {
+        eprintln!("IMSPLANE_SEED={seed}");
+        run(seed, false);
+    }
+}
+
+#[test]
 fn a_seed_sends_the_same_bytes_each_time() {
     let digest = |seed| run(seed, false).ledger.borrow().digest;
     let first = digest(1);
