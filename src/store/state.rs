@@ -53,6 +53,9 @@ pub struct Registration {
     pub user_name: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub backup: Option<Backup>,
+    /// It was made before the present S-CSCF took over, so what that one holds may be older.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_inherited: bool,
 }
 
 /// What SCSCF-Restoration-Info holds, as the S-CSCF wrote it.

@@ -4,7 +4,7 @@ use super::provisioning::profile;
 use super::request::Settings;
 use super::s6a;
 use crate::store::{
-    Key, Means, Notice, Private, Provision, Purpose, ServingNode, State, Subscription,
+    Key, Means, Notice, Private, Provision, Purpose, Registration, ServingNode, State, Subscription,
 };
 use crate::wire::diameter::{
     Builder, Header, application, avp, cancellation, command, deregistration,
@@ -101,9 +101,13 @@ pub fn compose(
     let out = &mut request;
     match &notice.purpose {
         Purpose::Terminate { private, user_name, publics, reason } => {
+            // An S-CSCF that has only taken the user back must still drop its old copy.
+            let is_takeover = *reason == deregistration::NEW_SERVER_ASSIGNED;
+            let is_newer =
+                |it: &Registration| it.private == *private && !(is_takeover && it.is_inherited);
             let is_back = at_scscf.is_some_and(|it| {
                 let mut sets = publics.iter().filter_map(|public| set_of(it, public));
-                sets.any(|set| it.state.is_registered_by(set, private))
+                sets.any(|set| it.state.registrations_of(set).any(is_newer))
             });
             if is_back {
                 return None;

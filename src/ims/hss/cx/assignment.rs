@@ -81,7 +81,13 @@ pub fn assign<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'
             let (private, user_name) = (private.to_owned(), user_name.to_owned());
             register(
                 state,
-                Registration { set, private, user_name, backup: backup.filter(|_| fits) },
+                Registration {
+                    set,
+                    private,
+                    user_name,
+                    backup: backup.filter(|_| fits),
+                    is_inherited: false,
+                },
             );
         }
         (UNREGISTERED_USER, _) => serve_unregistered(state, set),

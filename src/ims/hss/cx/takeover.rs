@@ -66,6 +66,7 @@ pub fn assign(subscription: &mut Subscription, set: usize, new: Scscf, counters:
         }
         // The new S-CSCF can ask for what has a backup. The old one is about to lose the rest.
         state.registrations.retain(|it| it.backup.is_some());
+        state.registrations.iter_mut().for_each(|it| it.is_inherited = true);
         state.challenged.clear();
         state.unregistered.clear();
         counters.takeovers.bump();

@@ -78,8 +78,8 @@ fn service_comes_back_once_the_faults_stop() {
 
 #[test]
 fn the_seeds_that_have_found_rare_faults_pass() {
-    // An answer that was forgotten; a 200 that outlived its registration, at a phone and a P-CSCF.
-    for seed in [1415, 1755, 1126, 1482, 3538] {
+    // Forgotten answers, 200s that outlived their registrations, and a thawed S-CSCF's stale MAR.
+    for seed in [1415, 1755, 1126, 1482, 3538, 4285] {
         eprintln!("IMSPLANE_SEED={seed}");
         run(seed, false);
     }
