@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::best::Best;
-use super::client::Target;
 use super::edit::Edit;
 use super::flow::Flow;
+use super::launch::Target;
 use super::role::{Arrival, Asker, Ticket};
 use super::route::Rewrite;
 use super::transaction::{Attempt, Freedom, Scope, Server};

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use imsplane_hw::clock::Time;
 
-use super::client::Target;
 use super::flow::Flow;
 use super::ids::{BranchId, Probed};
+use super::launch::Target;
 use super::settings::Hop;
 use super::transaction::{Attempt, Branch, Freedom};
 use super::transport::{Connection, Errand};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use imsplane_hw::clock::Time;
 
-use super::client::Target;
 use super::edit::Edits;
+use super::launch::Target;
 use super::route::{Rewrite, Router, transport_of};
 use super::transaction::{Attempt, Branch, Freedom, Progress, Scope, Server};
 use super::{Proxy, Turn};

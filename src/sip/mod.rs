@@ -1,8 +1,8 @@
 //! The transaction-stateful SIP proxy: RFC 3261 section 16, with RFC 6026.
 //!
 //! A message comes in through `ingress`, which passes it to the worker that owns its transaction.
-//! There `server` deals with the caller, and `client` with each next hop. `route` decides where a
-//! request goes, `compose` writes the bytes, and `transport` sends them.
+//! There `server` deals with the caller, and `launch` and `client` with each next hop. `route`
+//! decides where a request goes, `compose` writes the bytes, and `transport` sends them.
 //!
 //! A CSCF is a `role` that takes the place of `route` for requests outside a dialog. `oversight`
 //! calls it, it acts through `core`, and `locate` finds the next hops that it names.
@@ -18,6 +18,7 @@ mod failure;
 mod flow;
 mod ids;
 mod ingress;
+mod launch;
 mod locate;
 mod oversight;
 mod proxies;

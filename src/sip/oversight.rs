@@ -5,12 +5,12 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::best::Best;
-use super::client::Target;
 use super::compose::Response;
 use super::core::Core;
 use super::edit::Edit;
 use super::flow::Flow;
 use super::ids::{BranchId, Key};
+use super::launch::Target;
 use super::locate::Place;
 use super::role::{Arrival, Asker, Event, Failure, Passing, Role, Ticket};
 use super::route::{Onward, Remainder, Rewrite, Router};

@@ -4,10 +4,10 @@ use imsplane_hw::outbox::Refused;
 use smallvec::SmallVec;
 
 use super::best::Best;
-use super::client::Target;
 use super::compose::{self, Response};
 use super::flow::Flow;
 use super::ids::{Key, is_own_tag};
+use super::launch::Target;
 use super::route::{Destination, Plan, Router};
 use super::settings::Hop;
 use super::transaction::{Attempt, Freedom, Progress, Server, Stage};
