@@ -68,11 +68,15 @@ impl Collector for Metrics {
         stages.extend(tls.map(|readings| ("tls", readings)));
         stages.push(("dns", node.dns.readings()));
         stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
+        let map = node.hss.as_ref().and_then(|hss| hss.map());
+        stages.extend(map.map(|it| ("map", it.counters.read())));
         let roles = Vec::from_iter(node.cscfs.metrics());
         stages.extend(roles.iter().map(|it| (it.role, sum(it.counters.iter().cloned()))));
         encode_counters(&mut out, &stages)?;
         roles.iter().try_for_each(|it| encode_gauges(&mut out, it.role, &it.gauges))?;
-        for (name, help, value) in node.hss.iter().flat_map(|hss| hss.gauges()) {
+        for (name, help, value) in
+            node.hss.iter().flat_map(|hss| hss.gauges()).chain(map.map(|it| it.gauge()))
+        {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?
                 .encode_gauge(&(value as i64))?;
         }

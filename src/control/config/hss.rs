@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::diameter::HostPattern;
+use super::map::Map;
 use super::{Config, Findings, Interval, Located, Name};
 use crate::store::Location;
 
@@ -20,6 +21,7 @@ pub struct Hss {
     /// What an MME is told that every user may connect to. The first is the default.
     pub apns: Located<Vec<Located<Name>>>,
     pub restoration: Restoration,
+    pub map: Option<Map>,
     /// What `store` means, once the configuration is checked.
     #[serde(skip)]
     pub location: Location,
@@ -90,6 +92,7 @@ impl Default for Hss {
             max_pending: 16_384.into(),
             apns: Vec::from(["internet", "ims"].map(|apn| Name(apn.into()).into())).into(),
             restoration: Restoration::default(),
+            map: None,
             location: Location::File(FILE.into()),
         }
     }
@@ -121,6 +124,7 @@ impl Config {
                 .error(hss.restoration.wait.span(), "only the answer to the private UAR can wait")
                 .help("add `private_uar = true`");
         }
+        hss.map.iter().for_each(|map| map.check(findings));
         findings.not_empty(&hss.apns, "APN");
         findings.repeats(hss.apns.iter(), "APN");
         if hss.apns.len() > 50 {

@@ -6,6 +6,7 @@ pub mod diameter;
 pub mod dns;
 mod findings;
 pub mod hss;
+pub mod map;
 mod pool;
 mod private_codes;
 mod sctp;

@@ -12,6 +12,7 @@ use imsplane_hw::counter::Reading;
 use super::Subscribers;
 use super::courier::Verdict;
 use super::lane::Lane;
+use super::map::Link;
 use super::request::{self, Settings};
 use crate::control::config::PrivateCodes;
 use crate::control::config::diameter::Diameter;
@@ -128,6 +129,7 @@ impl Gate {
             settings: Settings {
                 host: Host { name: node.host.to_string(), realm: node.realm.to_string() },
                 apns: hss.apns.iter().map(|apn| apn.to_string()).collect(),
+                map: hss.map.as_ref().map(Link::new),
                 restoration: hss.restoration.clone(),
                 codes: codes.clone(),
             },
@@ -166,7 +168,11 @@ impl Gate {
 
     /// Takes the answer to a request of the HSS's own.
     pub fn handle_answer(&self, cookie: u32, answer: &[u8]) {
-        self.verdicts.push((cookie, Verdict::of(Message::built(answer))));
+        self.judge(cookie, Verdict::of(Message::built(answer)));
+    }
+
+    pub(super) fn judge(&self, cookie: u32, verdict: Verdict) {
+        self.verdicts.push((cookie, verdict));
         self.doors[1].ring();
     }
 
@@ -178,6 +184,10 @@ impl Gate {
     /// For tests: uses this store in place of the configured one.
     pub fn attach(&self, subscribers: &Subscribers) {
         self.doors.iter().for_each(|door| door.lane().move_to(subscribers.location()));
+    }
+
+    pub(crate) fn map(&self) -> Option<&Link> {
+        self.settings.map.as_ref()
     }
 
     pub fn counters(&self) -> impl Iterator<Item = Vec<Reading>> {
@@ -206,6 +216,9 @@ impl Gate {
     }
 
     pub(super) fn send(&self, request: Vec<u8>) {
+        if self.map().is_some_and(|map| map.take(Message::built(&request))) {
+            return;
+        }
         self.outputs[0].push(request);
         self.mesh.wake(0);
     }

@@ -10,6 +10,7 @@ mod courier;
 mod cx;
 mod gate;
 mod lane;
+mod map;
 mod notices;
 mod provisioning;
 mod request;

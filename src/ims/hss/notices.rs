@@ -7,14 +7,8 @@ use crate::store::{
     Key, Means, Notice, Private, Provision, Purpose, Registration, ServingNode, State, Subscription,
 };
 use crate::wire::diameter::{
-    Builder, Header, application, avp, cancellation, command, deregistration,
+    Builder, Header, application, avp, cancellation, clr_flag, command, deregistration, idr_flag,
 };
-
-// Bits of CLR-Flags.
-const TO_MME: u32 = 1;
-const REATTACH_REQUIRED: u32 = 2;
-/// In IDR-Flags.
-const RESTORE_PCSCF: u32 = 1 << 8;
 
 /// An RTR for each of the set's registrations whose private identity is `chosen`, or one for the
 /// set if the S-CSCF holds it unregistered.
@@ -149,7 +143,7 @@ pub fn compose(
             } else {
                 let it = envelope.start(out, notice, command::INSERT_SUBSCRIBER_DATA, imsi);
                 let it = s6a::subscription_data(it, private, envelope.settings);
-                it.u32(avp::IDR_FLAGS, RESTORE_PCSCF).finish();
+                it.u32(avp::IDR_FLAGS, idr_flag::PCSCF_RESTORATION).finish();
             }
         }
         Purpose::InsertData { imsi, is_mme } => {
@@ -162,7 +156,8 @@ pub fn compose(
 }
 
 fn cancel(request: Builder<'_>, kind: u32, is_mme: bool, reattach: bool) {
-    let flags = u32::from(is_mme) * TO_MME + u32::from(reattach) * REATTACH_REQUIRED;
+    let flags =
+        u32::from(is_mme) * clr_flag::TO_MME + u32::from(reattach) * clr_flag::REATTACH_REQUIRED;
     request.u32(avp::CANCELLATION_TYPE, kind).u32(avp::CLR_FLAGS, flags).finish();
 }
 

@@ -21,6 +21,7 @@ const LONGEST_TEXT: usize = 512;
 pub struct Settings {
     pub host: Host,
     pub apns: Vec<String>,
+    pub map: Option<super::map::Link>,
     pub restoration: Restoration,
     pub codes: PrivateCodes,
 }

@@ -1,4 +1,4 @@
-//! The threads that turn the lanes of a running node.
+//! The threads that turn the lanes of a running node, and keep its MAP link.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 use imsplane_hw::cores;
 use imsplane_hw::port::OpenError;
 
-use super::Gate;
 use super::gate::Door;
+use super::{Gate, map};
 use crate::control::node::Node;
 use crate::worker::Phase;
 
@@ -30,16 +30,24 @@ impl Threads {
             let door = &gate.doors[index];
             door.lane().open(door).map_err(|why| OpenError::new(why, "see `store` in [hss]"))?;
             let (node, gate) = (node.clone(), gate.clone());
-            let thread = thread::Builder::new().name(name.into());
-            let thread = thread.spawn(move || run(&node, &gate, &gate.doors[index]));
-            started.threads.push(thread.map_err(|error| {
-                OpenError::new(
-                    format!("cannot start a thread: {error}"),
-                    "check the process's limits",
-                )
-            })?);
+            started.spawn(name, move || run(&node, &gate, &gate.doors[index]))?;
         }
+        map::open(node)?.map(|work| started.spawn("hss-map", work)).transpose()?;
         Ok(started)
+    }
+
+    fn spawn(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), OpenError> {
+        let node = self.node.clone();
+        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+            if let Some(workers) = &node.config.dataplane.cores {
+                cores::give_way_to(Some(workers));
+            }
+            work();
+        });
+        self.threads.push(thread.map_err(|error| {
+            OpenError::new(format!("cannot start a thread: {error}"), "check the process's limits")
+        })?);
+        Ok(())
     }
 
     pub fn has_failed(&self) -> bool {
@@ -48,9 +56,6 @@ impl Threads {
 }
 
 fn run(node: &Node, gate: &Gate, door: &Door) {
-    if let Some(workers) = &node.config.dataplane.cores {
-        cores::give_way_to(Some(workers));
-    }
     door.thread.get_or_init(thread::current);
     let mut lane = door.lane();
     loop {

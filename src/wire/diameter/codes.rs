@@ -141,6 +141,17 @@ pub mod cancellation {
     pub const INITIAL_ATTACH: u32 = 4;
 }
 
+/// Bits of CLR-Flags (TS 29.272 7.3.152).
+pub mod clr_flag {
+    pub const TO_MME: u32 = 1;
+    pub const REATTACH_REQUIRED: u32 = 2;
+}
+
+/// Bits of IDR-Flags (TS 29.272 7.3.103).
+pub mod idr_flag {
+    pub const PCSCF_RESTORATION: u32 = 1 << 8;
+}
+
 /// Values of Disconnect-Cause.
 pub mod disconnect {
     pub const REBOOTING: u32 = 0;

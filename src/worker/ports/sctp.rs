@@ -32,6 +32,7 @@ pub fn add_to(streams: &mut KernelStreams, node: &Node, worker: usize) -> Result
         rto_max: timers.rto_max.0,
         heartbeat: timers.heartbeat.0,
         ppid: DIAMETER_PPID,
+        is_ordered: false,
         first_message,
         on_path: Box::new(on_path),
     };
@@ -43,5 +44,5 @@ fn first_message(bytes: &[u8]) -> Outgoing {
     let start = bytes.first_chunk::<8>().expect("a link holds only whole messages");
     let [len, code] =
         [&start[..4], &start[4..]].map(|it| u32::from_be_bytes([0, it[1], it[2], it[3]]));
-    Outgoing { len: len as usize, is_barrier: code == command::DISCONNECT_PEER }
+    Outgoing { len: len as usize, stream: 0, is_barrier: code == command::DISCONNECT_PEER }
 }

@@ -4,6 +4,7 @@
 
 #[path = "../../support/free_diameter.rs"]
 mod free_diameter;
+mod map;
 #[path = "../../support/diameter_message.rs"]
 mod message;
 mod peer;

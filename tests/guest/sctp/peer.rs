@@ -12,7 +12,7 @@ use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 use super::message::*;
 use crate::rig::PATIENCE;
 
-pub struct Peer(Socket);
+pub struct Peer(pub Socket);
 
 fn address(text: &str) -> SockAddr {
     text.parse::<SocketAddr>().unwrap().into()

@@ -91,14 +91,14 @@ pub struct SendInfo {
 }
 
 impl SendInfo {
-    pub fn new(ppid: u32, is_ordered: bool) -> SendInfo {
+    pub fn new(ppid: u32, stream: u16, is_ordered: bool) -> SendInfo {
         // SAFETY: the header is plain integers.
         let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
         (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_SCTP, SNDINFO);
         header.cmsg_len = size_of::<SendInfo>() as _;
         let flags = if is_ordered { 0 } else { UNORDERED };
         // The kernel copies the PPID to the wire as it is.
-        SendInfo { header, stream: 0, flags, ppid: ppid.to_be(), context_and_association: [0; 2] }
+        SendInfo { header, stream, flags, ppid: ppid.to_be(), context_and_association: [0; 2] }
     }
 }
 

@@ -94,10 +94,15 @@ impl Association {
     }
 
     fn write_batch(&self, socket: &Socket, bytes: &[u8], settings: &Settings) -> io::Result<usize> {
-        let is_ordered = self.messages_received < OPENING_MESSAGES;
+        let is_ordered = settings.is_ordered || self.messages_received < OPENING_MESSAGES;
         let (mut messages, mut count, mut rest) = ([&[][..]; BATCH], 0, bytes);
+        let mut stream = 0;
         while count < BATCH && !rest.is_empty() {
             let next = (settings.first_message)(rest);
+            if count > 0 && next.stream != stream {
+                break;
+            }
+            stream = next.stream;
             if next.is_barrier && !is_ordered && (count > 0 || !is_all_acknowledged(socket)?) {
                 break;
             }
@@ -110,7 +115,8 @@ impl Association {
             1 => (&messages[..1], 0),
             _ => (&messages[..count - 1], libc::MSG_MORE),
         };
-        let taken = send(socket, messages, &SendInfo::new(settings.ppid, is_ordered), flags)?;
+        let taken =
+            send(socket, messages, &SendInfo::new(settings.ppid, stream, is_ordered), flags)?;
         Ok(messages[..taken].iter().map(|message| message.len()).sum())
     }
 }

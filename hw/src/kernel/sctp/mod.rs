@@ -27,6 +27,8 @@ pub struct Settings {
     pub heartbeat: Duration,
     /// The payload protocol identifier.
     pub ppid: u32,
+    /// If not, only the opening messages are.
+    pub is_ordered: bool,
     /// Describes the first of some whole messages.
     pub first_message: fn(&[u8]) -> Outgoing,
     /// Hears that the path to a peer's address is down, or up again.
@@ -35,6 +37,7 @@ pub struct Settings {
 
 pub struct Outgoing {
     pub len: usize,
+    pub stream: u16,
     /// It must not overtake any earlier message.
     pub is_barrier: bool,
 }

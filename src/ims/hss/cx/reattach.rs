@@ -142,7 +142,9 @@ fn start(
     let imsi = provision.private(private).and_then(|it| it.imsi.as_ref());
     let notice = |(node, is_mme): (&ServingNode, bool)| {
         let purpose = Purpose::Reattach { imsi: imsi?.clone(), is_mme, means, asked_at };
-        let is_able = means != Means::InsertData || node.restores_pcscf;
+        let is_on_map =
+            request.settings.map.as_ref().is_some_and(|it| it.leads_to(&node.host.name));
+        let is_able = means != Means::InsertData || node.restores_pcscf || is_on_map;
         is_able.then(|| Notice { to: node.host.clone(), purpose })
     };
     let nodes = state.devices.get(private).into_iter().flat_map(|it| it.nodes());
