@@ -93,7 +93,8 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
         ifc-retarget-profile ifc-retarget-header ifc-retarget-deferred ifc-retarget-same-user \
         next-hop-down next-hop-timeout scscf-reselection scscf-restart-terminating \
         scscf-restart-originating scscf-restart-from-as scscf-restart-indicator \
-        scscf-restart-challenge data-lost-caller data-lost-callee";
+        scscf-restart-challenge data-lost-caller data-lost-callee pcscf-down pcscf-down-held \
+        pcscf-lost-context pcscf-restore-from-as pcscf-restore-sgsn pcscf-restore-standard";
     assert!(
         only_diameter.split(' ').chain(with_sip.split(' ')).all(|it| names.contains(&it)),
         "{list}"
@@ -139,12 +140,12 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
     }
 }
 
-/// Whether tshark warns of nothing but Registration-Time-Out, which the dictionary of 4.0 lacks.
+/// Whether tshark warns only of Registration-Time-Out and Failed-PCSCF, which 4.0 does not know.
 fn is_only_too_new(frame: &str) -> bool {
     const WARNING: u32 = 0x60_0000;
     let [_, messages, severities] = frame.split('\t').collect::<Vec<_>>()[..] else { return false };
     messages.split('|').zip(severities.split('|')).all(|(message, severity)| {
-        message.starts_with("Unknown AVP 661 (vendor=3GPP)")
+        [661, 664].iter().any(|it| message.starts_with(&format!("Unknown AVP {it} (vendor=3GPP)")))
             || severity.parse().is_ok_and(|it: u32| it < WARNING)
     })
 }

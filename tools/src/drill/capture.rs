@@ -1,4 +1,4 @@
-//! The packets on loopback, and the messages in them: Diameter on TCP, and SIP on UDP.
+//! The packets on loopback, and the messages in them: Diameter and M3UA on TCP, and SIP on UDP.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use imsplane::internal::wire::diameter::Messages;
+use imsplane::internal::wire::map::m3ua;
 use imsplane::internal::wire::sip;
 use nix::libc::ETH_P_IP;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -41,7 +42,13 @@ pub struct Captured {
     pub from: IpAddr,
     pub to: IpAddr,
     pub bytes: Vec<u8>,
-    pub is_sip: bool,
+    pub kind: Kind,
+}
+
+pub enum Kind {
+    Diameter,
+    Sip,
+    Map,
 }
 
 /// One direction of a TCP connection. Even loopback repeats and reorders segments.
@@ -109,20 +116,21 @@ impl Capture {
         let Some(NetSlice::Ipv4(ip)) = layers.net else { return Ok(()) };
         let [from, to] =
             [ip.header().source_addr(), ip.header().destination_addr()].map(IpAddr::V4);
-        let mut add = |bytes: &[u8], is_sip| {
-            messages.push(Captured { at: packet.at, from, to, bytes: bytes.to_vec(), is_sip });
+        let mut add = |bytes: &[u8], kind| {
+            messages.push(Captured { at: packet.at, from, to, bytes: bytes.to_vec(), kind });
         };
         let tcp = match layers.transport {
             Some(TransportSlice::Tcp(tcp)) => tcp,
             Some(TransportSlice::Udp(udp)) if udp.destination_port() == SIP_PORT => {
-                sip::Message::from_datagram(udp.payload()).inspect(|it| add(it.bytes(), true));
+                sip::Message::from_datagram(udp.payload()).inspect(|it| add(it.bytes(), Kind::Sip));
                 return Ok(());
             }
             _ => return Ok(()),
         };
         let from = SocketAddr::new(from, tcp.source_port());
         let to = SocketAddr::new(to, tcp.destination_port());
-        if from.port() != DIAMETER_PORT && to.port() != DIAMETER_PORT {
+        let ports = [from.port(), to.port()];
+        if !ports.contains(&DIAMETER_PORT) && !ports.contains(&m3ua::PORT) {
             return Ok(());
         }
         let stream = self.streams.entry((from, to)).or_default();
@@ -130,9 +138,16 @@ impl Capture {
             *stream = Stream::after_syn(tcp.sequence_number());
         }
         stream.add(tcp.sequence_number(), tcp.payload());
+        if ports.contains(&m3ua::PORT) {
+            while let Some(message) = m3ua::Message::first(&stream.unframed)? {
+                add(message.bytes(), Kind::Map);
+                stream.unframed.drain(..message.bytes().len());
+            }
+            return Ok(());
+        }
         let mut whole = Messages::new(&stream.unframed);
         for message in &mut whole {
-            add(message.with_context(|| format!("from {from} to {to}"))?.bytes(), false);
+            add(message.with_context(|| format!("from {from} to {to}"))?.bytes(), Kind::Diameter);
         }
         stream.unframed.drain(..whole.used());
         Ok(())

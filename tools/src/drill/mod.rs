@@ -52,6 +52,12 @@ const DRILLS: &[Drill] = &[
     ims::node::restart::CHALLENGE,
     ims::node::lost::CALLER,
     ims::node::lost::CALLEE,
+    ims::pcscf::private::DOWN,
+    ims::pcscf::private::HELD,
+    ims::pcscf::private::LOST_CONTEXT,
+    ims::pcscf::from_as::DRILL,
+    ims::pcscf::sgsn::DRILL,
+    ims::pcscf::standard::DRILL,
 ];
 
 struct Drill {

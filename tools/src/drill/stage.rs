@@ -10,9 +10,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
-use super::capture::{self, Capture, Captured};
+use super::capture::{self, Capture, Captured, Kind};
 use super::ladder::{self, Arrow, Row};
-use super::seen::{Party, Seen, Sip};
+use super::seen::{Map, Party, Seen, Sip};
 use crate::diameter::{REALM, StandIn};
 use crate::rig::{self, Process, network};
 use crate::sip::agent::DONE;
@@ -26,9 +26,10 @@ pub struct Stage {
     /// Every message so far, in order, by protocol.
     pub wire: Vec<Seen>,
     pub sip: Vec<Seen<Sip>>,
+    pub map: Vec<Seen<Map>>,
     parties: &'static [Party],
     processes: HashMap<Party, Process>,
-    /// SIP stand-ins. A party can have a Diameter one as well.
+    /// Stand-ins that take orders as text. A party can have a Diameter one as well.
     agents: HashMap<Party, Process>,
     files: Vec<File>,
     capture: Capture,
@@ -52,6 +53,7 @@ impl Stage {
         Ok(Stage {
             wire: Vec::new(),
             sip: Vec::new(),
+            map: Vec::new(),
             parties,
             processes: HashMap::new(),
             agents: HashMap::new(),
@@ -104,6 +106,15 @@ impl Stage {
     pub fn start_agent(&mut self, party: Party, flags: &str) -> Result<()> {
         self.agents.remove(party);
         let role = format!("sip-agent {party}@{REALM} {} {flags}", self.sip_address(party));
+        self.agents.insert(party, Process::ready(party, &role)?);
+        Ok(())
+    }
+
+    /// Starts an [MME or SGSN](crate::mme::process) behind the proxy `dra`. It is told and awaited
+    /// like a SIP stand-in.
+    pub fn start_serving_node(&mut self, party: Party, flags: &str) -> Result<()> {
+        let (host, ip, proxy) = (host(party), self.ip(party), self.diameter_address("dra"));
+        let role = format!("serving-node {host} {ip} {proxy} {flags}");
         self.agents.insert(party, Process::ready(party, &role)?);
         Ok(())
     }
@@ -187,17 +198,24 @@ impl Stage {
         })
     }
 
-    /// Brings [`Stage::wire`] and [`Stage::sip`] up to date.
+    /// Brings [`Stage::wire`], [`Stage::sip`] and [`Stage::map`] up to date.
     pub fn watch(&mut self) -> Result<&[Seen]> {
-        for Captured { at, from, to, bytes, is_sip } in self.capture.take()? {
+        for Captured { at, from, to, bytes, kind } in self.capture.take()? {
             let party = |ip| {
                 let party = self.parties.iter().find(|party| self.ip(party) == ip);
                 party.copied().with_context(|| format!("{ip} is no party's address"))
             };
             let (from, to, place) = (party(from)?, party(to)?, self.seen());
-            match is_sip {
-                true => self.sip.push(Seen { at, place, from, to, bytes, protocol: PhantomData }),
-                false => self.wire.push(Seen { at, place, from, to, bytes, protocol: PhantomData }),
+            match kind {
+                Kind::Map => {
+                    self.map.push(Seen { at, place, from, to, bytes, protocol: PhantomData })
+                }
+                Kind::Sip => {
+                    self.sip.push(Seen { at, place, from, to, bytes, protocol: PhantomData })
+                }
+                Kind::Diameter => {
+                    self.wire.push(Seen { at, place, from, to, bytes, protocol: PhantomData })
+                }
             }
         }
         Ok(&self.wire)
@@ -205,7 +223,7 @@ impl Stage {
 
     /// The place that the next message will have.
     pub fn seen(&self) -> usize {
-        self.wire.len() + self.sip.len()
+        self.wire.len() + self.sip.len() + self.map.len()
     }
 
     pub fn note(&mut self, text: impl Into<String>) {
@@ -241,7 +259,11 @@ impl Stage {
         let sip = self.sip.iter().filter(|it| !it.is_sign_of_life()).map(|it| {
             (it.place, it.at, is_on_stage(it.place).then(|| arrow(it, it.label(), it.details())))
         });
-        let mut wire = Vec::from_iter(diameter.chain(sip));
+        let map = self.map.iter().filter_map(|it| {
+            let (label, details) = it.caption()?;
+            Some((it.place, it.at, is_on_stage(it.place).then(|| arrow(it, label, details))))
+        });
+        let mut wire = Vec::from_iter(diameter.chain(sip).chain(map));
         wire.sort_by_key(|&(place, ..)| place);
         let (mut wire, mut rows) = (wire.into_iter().peekable(), Vec::new());
         for note in self.notes.iter().map(Some).chain([None]) {

@@ -1,7 +1,8 @@
 //! A serving node's side of S6a and S6d (TS 29.272 7.2).
 
 use imsplane::internal::wire::diameter::{
-    Builder, Header, Key, Message, VENDOR_3GPP, application, avp, command, experimental, result,
+    Builder, Header, Key, Message, VENDOR_3GPP, application, avp, clr_flag, command, experimental,
+    idr_flag, result,
 };
 
 use super::Imsi;
@@ -10,11 +11,6 @@ use crate::diameter::{HSS, REALM};
 
 /// The Cancellation-Type that `[private_codes]` has by default.
 pub const RE_ATTACH_PROCEDURE: u32 = 1000;
-/// In CLR-Flags.
-pub const REATTACH_REQUIRED: u32 = 1 << 1;
-pub const IDR_FLAGS: Key = avp::tgpp(1490);
-/// In IDR-Flags.
-pub const PCSCF_RESTORATION: u32 = 1 << 8;
 
 const RAT_TYPE: Key = avp::tgpp(1032);
 const UTRAN: u32 = 1000;
@@ -45,11 +41,11 @@ impl Order {
         let order = match request.header().command {
             command::CANCEL_LOCATION => Order::Cancel {
                 reattach: number(avp::CANCELLATION_TYPE) == RE_ATTACH_PROCEDURE
-                    || number(avp::CLR_FLAGS) & REATTACH_REQUIRED != 0,
+                    || number(avp::CLR_FLAGS) & clr_flag::REATTACH_REQUIRED != 0,
             },
-            command::INSERT_SUBSCRIBER_DATA => {
-                Order::InsertData { reconnect: number(IDR_FLAGS) & PCSCF_RESTORATION != 0 }
-            }
+            command::INSERT_SUBSCRIBER_DATA => Order::InsertData {
+                reconnect: number(avp::IDR_FLAGS) & idr_flag::PCSCF_RESTORATION != 0,
+            },
             _ => return Err(result::COMMAND_UNSUPPORTED),
         };
         let name = request.find(avp::USER_NAME).and_then(|it| str::from_utf8(it.data()).ok());

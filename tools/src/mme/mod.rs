@@ -11,6 +11,7 @@ use std::os::fd::RawFd;
 
 use anyhow::Result;
 use imsplane::internal::wire::diameter::{Message, command, result};
+pub use messages::RE_ATTACH_PROCEDURE;
 use messages::{Order, Sender};
 
 use crate::diameter::link::Link;

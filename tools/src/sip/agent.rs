@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `register`, `deregister`, `reattach` | |
 //! | `call URI [| HEADER]...` | |
-//! | `answer`, `hang-up` | Every call |
+//! | `answer`, `reject CODE`, `hang-up` | Every call |
 //! | `relay [URI] [| HEADER]...` | From now on, pass requests on with these changes |
 //! | `forget`, `forget notify` | Until the next third-party REGISTER, ask callers to register |
 
@@ -130,6 +130,10 @@ impl Running {
             ["call", to] => _ = ue.call(now, to, &headers, out),
             ["answer"] => calls.into_iter().for_each(|call| ue.answer(now, call, out)),
             ["hang-up"] => calls.into_iter().for_each(|call| ue.hang_up(now, call, out)),
+            ["reject", code] => {
+                let code = code.parse()?;
+                calls.into_iter().for_each(|call| ue.reject(now, call, code, out));
+            }
             ["relay"] | ["relay", _] => {
                 let target = words.get(1).map(|&uri| uri.to_owned());
                 self.relay = Some(Relay { address: self.listen, target, headers });

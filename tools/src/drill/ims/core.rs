@@ -95,7 +95,8 @@ impl<'a> Core<'a> {
         let table = match kind {
             "hss" => {
                 let store = self.store.path().join("subscribers.db");
-                let diameter = script::node(self, party, &[("dra", "")], "");
+                let diameter =
+                    script::node(self, party, &[("dra", ", relays_for = ['*.ims.test']")], "");
                 return format!(
                     "{diameter}[hss]\nstore = '{}'\nstore_timeout = '15s'\n{keys}",
                     store.display()

@@ -4,6 +4,7 @@ pub mod call;
 pub mod chain;
 mod core;
 pub mod node;
+pub mod pcscf;
 pub mod register;
 pub mod retarget;
 mod scene;

@@ -43,6 +43,11 @@ pub fn tel(user: Party) -> String {
     format!("tel:+155501{:02}", user.as_bytes()[0] - b'a')
 }
 
+/// In the test network, 001/01.
+pub fn imsi(user: Party) -> String {
+    format!("00101{:010}", user.as_bytes()[0] - b'a')
+}
+
 impl Criterion {
     pub const fn register(priority: u32, server: Party) -> Criterion {
         Criterion { priority, server, method: "REGISTER", case: None, continues_on_retarget: false }
@@ -76,7 +81,8 @@ impl Criterion {
 impl Core<'_> {
     pub fn add(&mut self, Subscriber { name, scscf, criteria }: Subscriber) -> Result<()> {
         let (number, capability) = (tel(name).replace("tel:", ""), self.capability(scscf));
-        let mut flags = format!("--msisdn {number} --mandatory-capability {capability}");
+        let mut flags =
+            format!("--imsi {} --msisdn {number} --mandatory-capability {capability}", imsi(name));
         if !criteria.is_empty() {
             let criteria = String::from_iter(criteria.iter().map(|it| it.xml(self)));
             let profile = format!("<ServiceProfile>{criteria}</ServiceProfile>");

@@ -80,6 +80,9 @@ impl Seen {
             command::REGISTRATION_TERMINATION => "RT",
             command::PUSH_PROFILE => "PP",
             command::CANCEL_LOCATION => "CL",
+            command::UPDATE_LOCATION => "UL",
+            command::AUTHENTICATION_INFORMATION => "AI",
+            command::INSERT_SUBSCRIBER_DATA => "ID",
             other => &other.to_string(),
         };
         match self.result() {

@@ -1,6 +1,7 @@
 //! A message that crossed the wire between two parties.
 
 mod diameter;
+mod map;
 mod sip;
 
 use std::marker::PhantomData;
@@ -16,9 +17,12 @@ pub struct Diameter;
 pub struct Sip;
 
 #[derive(Clone)]
+pub struct Map;
+
+#[derive(Clone)]
 pub struct Seen<Protocol = Diameter> {
     pub at: Duration,
-    /// How many messages of either protocol came before it.
+    /// How many messages of any protocol came before it.
     pub place: usize,
     pub from: Party,
     pub to: Party,
