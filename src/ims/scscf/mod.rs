@@ -232,6 +232,8 @@ enum Note {
     Fetching,
     Ringing(reattach::Ringing),
     Held(reattach::Hold),
+    /// It reached a P-CSCF that may not have had the registration yet, and is to go again.
+    Early(Chain),
     Notified {
         user: Key,
         watcher: u64,
@@ -316,6 +318,7 @@ impl Role for Scscf {
             (Note::Ringing(ringing), Event::Failed(failure)) => {
                 self.review_ringing(core, arrival, fields, ringing, failure)
             }
+            (Note::Early(chain), _) => self.send_onward(core, arrival, fields, chain),
             (Note::Held(hold), _) => self.review_hold(core, arrival, fields, hold),
             (Note::Notified { user, watcher }, _) => return self.drop_watcher(core, user, watcher),
             (Note::Told { user, is_vital }, event) => {

@@ -147,8 +147,14 @@ impl Scscf {
         }
         if self.restoration().enabled {
             core.watch_for_failure(arrival.ticket);
-            let ringing =
-                Ringing { chain, rung: user, is_partial, is_lost: false, is_answered: false };
+            let ringing = Ringing {
+                chain,
+                rung: user,
+                at: self.now(),
+                is_partial,
+                is_lost: false,
+                is_answered: false,
+            };
             self.notes.set(arrival.ticket, Note::Ringing(ringing));
         }
         Ok(())

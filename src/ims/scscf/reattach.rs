@@ -28,6 +28,8 @@ const ONCE_IN: Duration = Duration::from_secs(30);
 /// If the HSS could not be reached, or would not.
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(3);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(25);
+/// A held request goes straight to the P-CSCF, and may overtake a REGISTER's 200 for this long.
+const SETTLING: Duration = Duration::from_secs(1);
 /// A request follows its callee through this many registrations.
 const MAX_RINGS: u8 = 3;
 
@@ -36,6 +38,7 @@ pub struct Ringing {
     pub chain: Chain,
     /// The user as they were then.
     pub rung: Held<User>,
+    pub at: Time,
     /// Some of their devices were not meant, and may be well.
     pub is_partial: bool,
     /// A P-CSCF has said that it cannot reach its phone, and whether anything else has come.
@@ -100,13 +103,18 @@ impl Scscf {
         core: &mut Core<'_, '_>,
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
-        Ringing { chain, rung, is_partial, is_lost, is_answered }: Ringing,
+        Ringing { chain, rung, at, is_partial, is_lost, is_answered }: Ringing,
         failure: Failure,
     ) -> Result<(), Status> {
         let mut pcscfs = rung.bindings.iter().filter_map(|it| headers::first_uri(it.path()));
         let is_dead =
             failure.is_unreachable || failure.is_own && pcscfs.any(|it| !core.may_be_up(it));
+        let age = rung.bindings.iter().map(|it| at - it.since).min().unwrap_or(SETTLING);
         if is_answered || !(is_lost || is_dead) {
+            return Ok(());
+        } else if is_lost && chain.rings > 0 && age < SETTLING {
+            core.sleep(arrival.ticket, age.max(LOOK_AGAIN_AFTER));
+            self.notes.set(arrival.ticket, Note::Early(chain));
             return Ok(());
         } else if is_partial {
             return Err(headers::NOT_REGISTERED);
