@@ -1,7 +1,7 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc] [OPTION...]
+#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc|restoration] [OPTION...]
 #
 # Without a command it runs them all, and the options go to the first two.
 set -eu
@@ -36,11 +36,13 @@ scale) refresh "Many cores" lab "$@" ;;
 overload) refresh Overload lab "$@" ;;
 ims) refresh "The IMS roles" lab "$@" ;;
 ifc) refresh "Filter criteria" cargo bench --bench ifc ;;
+restoration) shift && refresh Restoration lab drill restoration-storm "$@" ;;
 *)
     refresh Figures lab bench "$@"
     refresh "Many cores" lab scale "$@"
     refresh Overload lab overload
     refresh "The IMS roles" lab ims
     refresh "Filter criteria" cargo bench --bench ifc
+    refresh Restoration lab drill restoration-storm
     ;;
 esac

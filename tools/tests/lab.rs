@@ -102,7 +102,7 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
     if !has_namespaces() {
         return;
     }
-    for name in names {
+    for name in names.into_iter().filter(|&name| name != "restoration-storm") {
         let pcap = tempfile::NamedTempFile::new().unwrap();
         let printed = output(lab(&format!("drill {name} --pcap")).arg(pcap.path()));
         assert!(printed.contains(&format!("{name} held")), "{printed}");
@@ -151,10 +151,27 @@ fn is_only_too_new(frame: &str) -> bool {
 }
 
 #[test]
+fn a_small_storm_is_weathered_with_restoration_and_not_without() {
+    assert!(output(&mut lab("drill --list")).contains("\nrestoration-storm "));
+    let sizes = "--users 300 --active 200 --rate 50 --duration 1s";
+    let patience = "--answer-timeout 3s --give-up 20s --target 10m";
+    let printed = output(&mut lab(&format!("drill restoration-storm {sizes} {patience}")));
+    // For each kill, with restoration and without.
+    let are_some = |label: &str| {
+        let rows = printed.lines().filter_map(|line| line.trim().strip_prefix(label));
+        Vec::from_iter(rows.flat_map(str::split_whitespace).map(|count| count != "0"))
+    };
+    assert_eq!(are_some("not served"), [false, true].repeat(4), "{printed}");
+    assert_eq!(are_some("held  "), [false, false, true, false], "{printed}");
+    assert_eq!(are_some("Re-attaches"), [false, false, true, false], "{printed}");
+}
+
+#[test]
 fn a_wrong_argument_is_explained() {
     for (words, complaint) in [
         ("drill hss-proxi", "hss-proxy"),
         ("drill hss-proxy --pcap /", "cannot write /"),
+        ("drill restoration-storm --users 50 --active 51", "more than --users"),
         ("overload --duration 1h", "100ms to 1m"),
         ("overload --capacity 0", "100..=100000"),
         ("bench --duration 1h", "10ms to 10m"),

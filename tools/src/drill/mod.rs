@@ -19,10 +19,12 @@ use std::fs::File;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use clap::Args;
+use clap::{Args, Subcommand};
 use clap::builder::PossibleValuesParser;
 use seen::Party;
 use stage::Stage;
+
+use crate::ims::Storm;
 
 const DRILLS: &[Drill] = &[
     hss::PROXY,
@@ -70,7 +72,11 @@ struct Drill {
 }
 
 #[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+#[command(disable_help_subcommand = true)]
 pub struct Arguments {
+    #[command(subcommand)]
+    at_scale: Option<AtScale>,
     /// The drill to play
     #[arg(
         required_unless_present = "list",
@@ -86,12 +92,24 @@ pub struct Arguments {
     pcap: Option<PathBuf>,
 }
 
+/// Too large to capture and draw, and with flags of its own.
+#[derive(Subcommand)]
+enum AtScale {
+    /// Kill an S-CSCF and a P-CSCF under 100,000 phones, with restoration on and off
+    #[command(name = Storm::NAME)]
+    Storm(Storm),
+}
+
 impl Arguments {
     pub fn run(self) -> Result<()> {
+        if let Some(AtScale::Storm(storm)) = self.at_scale {
+            return storm.run();
+        }
         let Some(drill) = DRILLS.iter().find(|drill| Some(drill.name) == self.name.as_deref())
         else {
             let width = DRILLS.iter().map(|drill| drill.name.len()).max().unwrap_or_default();
             DRILLS.iter().for_each(|drill| println!("{:width$}  {}", drill.name, drill.outcome));
+            println!("{:width$}  {}", Storm::NAME, Storm::OUTCOME);
             return Ok(());
         };
         let create = |path: &PathBuf| {

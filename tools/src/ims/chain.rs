@@ -17,25 +17,8 @@ const INSTANCE: &str = "hss1.ims.test";
 
 /// Provisions the users in `store`, which is empty, and returns how many register each second.
 pub fn measure(store: &str, folder: &Path, users: u64) -> Result<f64> {
-    let [hss_at, proxy_at, pcscf, icscf, scscf, around @ ..] = addresses::<8>()?;
-    let hss = format!(
-        r#"
-        [diameter]
-        host = "{INSTANCE}"
-        realm = "{DOMAIN}"
-        listen = ["tcp://{hss_at}"]
-        clients = [{{ host = "{AGENT}", from = "127.0.0.0/8" }}]
-        [hss]
-        store = {store:?}
-        "#
-    );
-    provision(&hss, folder, users, around[2])?;
-    let _hss = Process::node("HSS", &hss)?;
-    let mut proxy = Process::node(
-        "proxy",
-        &diameter::proxy_config(proxy_at, &[(INSTANCE, hss_at)], ANSWER_TIMEOUT),
-    )?;
-    proxy.wait_for(UP)?;
+    let [pcscf, icscf, scscf, around @ ..] = addresses::<6>()?;
+    let (_hss, proxy_at) = start_hss(store, "", folder, users, Some(around[2]))?;
     let cscfs = format!(
         r#"
         [pcscf]
@@ -50,22 +33,55 @@ pub fn measure(store: &str, folder: &Path, users: u64) -> Result<f64> {
         as_timeout = "{ANSWER_TIMEOUT}"
         {}"#,
         around[2].ip(),
-        cx_config(AGENT, proxy_at)
+        cx_config("cscf", AGENT, proxy_at)
     );
     let mut cscfs = Process::node("CSCFs", &cscfs)?;
     cscfs.wait_for(UP)?;
     Stand::new(cscfs, Subject::Core, pcscf, users, around, None)?.for_each_user(Task::Register)
 }
 
-fn provision(config: &str, folder: &Path, users: u64, server: SocketAddr) -> Result<()> {
-    let profile = users::profile(server);
+/// The HSS, with more `keys`, and its proxy, whose address is returned. Without a `server`, the
+/// users have no services.
+pub fn start_hss(
+    store: &str,
+    keys: &str,
+    folder: &Path,
+    users: u64,
+    server: Option<SocketAddr>,
+) -> Result<([Process; 2], SocketAddr)> {
+    let [hss_at, proxy_at] = addresses()?;
+    let hss = format!(
+        r#"
+        [diameter]
+        host = "{INSTANCE}"
+        realm = "{DOMAIN}"
+        listen = ["tcp://{hss_at}"]
+        clients = [{{ host = "{AGENT}", from = "127.0.0.0/8", relays_for = ["*.{DOMAIN}"] }}]
+        [hss]
+        store = {store:?}
+        {keys}
+        "#
+    );
+    provision(&hss, folder, users, server)?;
+    let hss = Process::node("HSS", &hss)?;
+    let mut proxy = Process::node(
+        "proxy",
+        &diameter::proxy_config(proxy_at, &[(INSTANCE, hss_at)], ANSWER_TIMEOUT),
+    )?;
+    proxy.wait_for(UP)?;
+    Ok(([hss, proxy], proxy_at))
+}
+
+fn provision(config: &str, folder: &Path, users: u64, server: Option<SocketAddr>) -> Result<()> {
+    let profile = server.map(users::profile).unwrap_or_default();
     let criteria = profile.rsplit("</PublicIdentity>").next().unwrap_or_default();
     let services = format!("<ServiceProfile>{}", criteria.replace("</IMSSubscription>", ""));
+    let file = if server.is_some() { "services.xml" } else { "" };
     let [k, opc] = [K, OPC].map(|key| format!("{:032x}", u128::from_be_bytes(key)));
     let mut table = "imsi,msisdn,k,opc,public,barred,profile\n".to_owned();
     for user in (0..users).map(User) {
         let identities = format!("sip:+1{user}@{DOMAIN} tel:+1{user},sip:00101{user}@{DOMAIN}");
-        writeln!(table, "00101{user},+1{user},{k},{opc},{identities},services.xml")?;
+        writeln!(table, "00101{user},+1{user},{k},{opc},{identities},{file}")?;
     }
     for (name, text) in [("hss.toml", config), ("services.xml", &services), ("users.csv", &table)] {
         fs::write(folder.join(name), text)?;

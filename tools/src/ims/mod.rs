@@ -4,6 +4,7 @@ mod chain;
 mod hss;
 mod phones;
 mod stand;
+mod storm;
 mod surroundings;
 mod text;
 mod users;
@@ -15,6 +16,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::{Args, ValueEnum, value_parser};
 use imsplane_hw::cores;
 use stand::{Calls, IN_FLIGHT, Stand};
+pub use storm::Storm;
 use surroundings::Task;
 use users::MAX_USERS;
 

@@ -42,11 +42,11 @@ pub fn addresses<const N: usize>() -> Result<[SocketAddr; N]> {
 }
 
 /// The `[diameter]` tables of a CSCF with one peer.
-pub fn cx_config(peer: &str, address: SocketAddr) -> String {
+pub fn cx_config(name: &str, peer: &str, address: SocketAddr) -> String {
     format!(
         r#"
         [diameter]
-        host = "cscf.{REALM}"
+        host = "{name}.{REALM}"
         realm = "{REALM}"
         [[diameter.pool]]
         host = "cx"
@@ -98,7 +98,7 @@ impl Stand {
             hss = "{HSS}"
             as_timeout = "{ANSWER_TIMEOUT}"
             {}"#,
-            cx_config(HSS, hss_address)
+            cx_config("cscf", HSS, hss_address)
         );
         let mut stand = Stand::new(
             Process::node("S-CSCF", &config)?,

@@ -17,6 +17,10 @@ const FIRST_NUMBER: u64 = 5_550_000_000;
 pub struct User(pub u64);
 
 impl User {
+    pub fn imsi(self) -> u64 {
+        1_010_000_000_000 + FIRST_NUMBER + self.0
+    }
+
     /// Nowhere near the one that the last serial gave.
     pub fn drawn(serial: u64, users: u64) -> User {
         User(((serial.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * users) >> 32)
