@@ -28,7 +28,7 @@ const ONCE_IN: Duration = Duration::from_secs(30);
 /// If the HSS could not be reached, or would not.
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(3);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(25);
-/// A held request goes straight to the P-CSCF, and may overtake a REGISTER's 200 for this long.
+/// A request goes straight to the P-CSCF, and may overtake a REGISTER's 200 for this long.
 const SETTLING: Duration = Duration::from_secs(1);
 /// A request follows its callee through this many registrations.
 const MAX_RINGS: u8 = 3;
@@ -112,7 +112,7 @@ impl Scscf {
         let age = rung.bindings.iter().map(|it| at - it.since).min().unwrap_or(SETTLING);
         if is_answered || !(is_lost || is_dead) {
             return Ok(());
-        } else if is_lost && chain.rings > 0 && age < SETTLING {
+        } else if is_lost && age < SETTLING {
             core.sleep(arrival.ticket, age.max(LOOK_AGAIN_AFTER));
             self.notes.set(arrival.ticket, Note::Early(chain));
             return Ok(());

@@ -31,6 +31,7 @@ fn forgotten(keys: &str, workers: usize, count: u8) -> (World, Vec<Phone>, usize
         phone
     }));
     world.stand_ins[mme].answer_with(|request| Some(request.answer(MME, 2001)));
+    world.advance(secs(1));
     world.crash("pcscf");
     world.restart("pcscf");
     world.record.clear();
