@@ -13,6 +13,7 @@ pub mod profile;
 mod registry;
 mod scscf;
 mod stopwatch;
+pub mod transfer;
 pub(crate) mod trigger;
 pub mod ue;
 
