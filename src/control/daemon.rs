@@ -19,7 +19,7 @@ use super::handshaker::Handshaker;
 use super::log::{Log, LogReader};
 use super::node::{Boot, Node};
 use crate::diameter::subscribers::Watcher;
-use crate::ims::hss;
+use crate::ims::{hss, transfer};
 use crate::worker::ports::{self, Queue};
 use crate::worker::{self, Phase, Worker};
 
@@ -40,14 +40,24 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
     let boot = boot(&config)?;
     let node = Arc::new(Node::new(config, boot, log));
     let hss = hss::Threads::start(&node)?;
+    let transfer = transfer::Threads::start(&node)?;
     let admin = node.config.admin.as_ref().map(|admin| admin::bind(admin.listen)).transpose()?;
     let queues = ports::open(&node)?;
     let handshaker = Handshaker::start(&node).map_err(system_error("start a thread"))?;
     let table = node.diameter.as_ref().and_then(|diameter| diameter.subscribers.clone());
     let watcher = table.map(Watcher::start).transpose().map_err(system_error("start a thread"))?;
     let asker = Asker::new(&node);
-    let mut daemon =
-        Daemon { node, asker, handshaker, hss, watcher, workers: Vec::new(), signals, reader };
+    let mut daemon = Daemon {
+        node,
+        asker,
+        handshaker,
+        hss,
+        transfer,
+        watcher,
+        workers: Vec::new(),
+        signals,
+        reader,
+    };
     let outcome = daemon.start(queues).and_then(|()| {
         if let Some(listener) = admin {
             admin::serve(listener, daemon.node.clone())
@@ -67,6 +77,7 @@ struct Daemon {
     handshaker: Handshaker,
     asker: Asker,
     hss: hss::Threads,
+    transfer: transfer::Threads,
     watcher: Option<Watcher>,
     signals: Signals,
     reader: LogReader,
@@ -100,7 +111,10 @@ impl Daemon {
         while !done(&self.node) && start.elapsed() < timeout {
             self.reader.flush();
             self.asker.start_if_needed().map_err(system_error("start a thread"))?;
-            if self.workers.iter().any(JoinHandle::is_finished) || self.hss.has_failed() {
+            if self.workers.iter().any(JoinHandle::is_finished)
+                || self.hss.has_failed()
+                || self.transfer.has_failed()
+            {
                 return Err(OpenError::new(
                     "a worker has failed",
                     "this is a bug: please report it",

@@ -70,7 +70,7 @@ impl Collector for Metrics {
         stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
         let map = node.hss.as_ref().and_then(|hss| hss.map());
         stages.extend(map.map(|it| ("map", it.counters.read())));
-        let roles = Vec::from_iter(node.cscfs.metrics());
+        let roles = Vec::from_iter(node.cscfs.metrics().chain(node.transfer.metrics()));
         stages.extend(roles.iter().map(|it| (it.role, sum(it.counters.iter().cloned()))));
         encode_counters(&mut out, &stages)?;
         roles.iter().try_for_each(|it| encode_gauges(&mut out, it.role, &it.gauges))?;
@@ -101,7 +101,7 @@ impl Collector for Metrics {
     }
 }
 
-fn sum(workers: impl Iterator<Item = Vec<Reading>>) -> Vec<Reading> {
+pub(crate) fn sum(workers: impl Iterator<Item = Vec<Reading>>) -> Vec<Reading> {
     let add = |mut total: Vec<Reading>, next: Vec<Reading>| {
         total.iter_mut().zip(next).for_each(|(total, next)| total.value += next.value);
         total

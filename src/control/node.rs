@@ -10,6 +10,7 @@ use imsplane_hw::port::PortCounters;
 use super::config::Config;
 use super::dns::Resolver;
 use super::log::Log;
+use crate::ims::transfer::Transfer;
 use crate::ims::{Cscfs, hss};
 use crate::worker::{Mesh, Phase, Pulse, Seat, WorkerCounters};
 use crate::{diameter, sip, tls};
@@ -21,6 +22,7 @@ pub struct Node {
     pub sip: Option<sip::Shared>,
     pub(crate) cscfs: Cscfs,
     pub hss: Option<Arc<hss::Gate>>,
+    pub transfer: Transfer,
     pub tls: Option<Arc<tls::Shared>>,
     pub dns: Arc<Resolver>,
     pub mesh: Arc<Mesh>,
@@ -77,6 +79,7 @@ impl Node {
                     workers,
                 ))
             }),
+            transfer: Transfer::new(&config, &boot, &mesh, &log),
             dns: Arc::default(),
             mesh,
             pulses: Pulse::for_each_of(workers),
@@ -98,6 +101,12 @@ impl Node {
             log: self.log.clone(),
             pulse: self.pulses[index].clone(),
         }
+    }
+
+    /// Whether a role's thread has left something for this worker.
+    pub fn has_work_for(&self, worker: usize) -> bool {
+        self.hss.as_ref().is_some_and(|gate| gate.has_output(worker))
+            || self.transfer.has_errands(worker)
     }
 
     pub fn is_settled(&self) -> bool {

@@ -45,7 +45,7 @@ impl Cscfs {
     /// One worker's part of one of them.
     pub fn role(&self, service: Service, seat: &Seat) -> Option<Box<dyn Role>> {
         Some(match service {
-            Service::Proxy => return None,
+            Service::Proxy | Service::Cfd | Service::Cfs => return None,
             Service::Pcscf => Box::new(pcscf::Pcscf::new(self.pcscf.clone()?, seat)),
             Service::Icscf => Box::new(icscf::Icscf::new(self.icscf.clone()?, seat)),
             Service::Scscf => Box::new(scscf::Scscf::new(self.scscf.clone()?, seat)),

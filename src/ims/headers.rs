@@ -7,7 +7,9 @@ use super::identity::{Parts, derive_private_identity};
 use crate::control::config::Name as Domain;
 use crate::control::config::cscf::SipUri;
 use crate::sip::Edit;
-use crate::wire::sip::{Address, Fields, Name, Request, Status, Uri, fields, write};
+use crate::wire::sip::{
+    Address, Fields, Message, Name, Request, StartLine, Status, Uri, fields, write,
+};
 
 pub const ASSERTED_IDENTITY: &str = "P-Asserted-Identity";
 pub const SERVED_USER: &str = "P-Served-User";
@@ -33,6 +35,8 @@ pub const USER_UNKNOWN: Status = Status::new(404, "User Unknown");
 /// Never 403, after which a phone would not try again.
 pub const HSS_UNAVAILABLE: Status = Status::new(480, "HSS Unavailable");
 pub const NOT_REGISTERED: Status = Status::new(480, "Not Registered");
+/// An I-CSCF knows it by its phrase, and asks the HSS once more.
+pub const SERVED_ELSEWHERE: Status = Status::new(480, "Served By Another S-CSCF");
 pub const BAD_IDENTITY: Status = Status::bad_request("Bad Identity");
 pub const TOO_LONG: Status = Status::new(513, "Too Much To Remember");
 
@@ -158,4 +162,15 @@ pub fn joined(fields: &Fields<'_>, name: &str) -> Option<Vec<u8>> {
 
 pub fn first_uri(list: &[u8]) -> Option<&[u8]> {
     Address::parse(list).map(|address| address.uri)
+}
+
+/// Whether a response has both this code and this phrase.
+pub fn is_status(response: &Message<'_>, status: Status) -> bool {
+    response.start_line == StartLine::Response { code: status.code }
+        && phrase(response) == status.reason.as_bytes()
+}
+
+pub fn phrase<'a>(response: &Message<'a>) -> &'a [u8] {
+    let line = &response.bytes()[..response.header_lines().start];
+    line.get("SIP/2.0 200 ".len()..).unwrap_or_default().trim_ascii()
 }

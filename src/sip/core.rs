@@ -155,8 +155,8 @@ impl Core<'_, '_> {
         self.proxy.transactions.servers[ticket.slot].key.tag()
     }
 
-    /// Sends a request of the role's own, whose `rest` is all that follows its Via. The role hears
-    /// only of failure. None if it is malformed, or there is no room.
+    /// Sends a request of the role's own, whose `rest` is all that follows its Via. The role is
+    /// resumed only on failure. None if it is malformed, or there is no room.
     pub fn originate(
         &mut self,
         method: &str,

@@ -126,7 +126,7 @@ impl Ids {
 
     /// A CSCF's tokens outlive a restart, unless the listeners or workers that they name have changed.
     pub fn lasting(self, node: &Config, proxy: &Sip) -> Ids {
-        let Some(secret) = node.lasting_secret.filter(|_| proxy.service.is_cscf()) else {
+        let Some(secret) = node.lasting_secret.filter(|_| proxy.service.is_role()) else {
             return self;
         };
         let listeners = String::from_iter(proxy.listen.iter().map(|at| format!("{} ", **at)));

@@ -161,7 +161,7 @@ impl Proxy {
         let (Response { message, code, .. }, server) =
             (*response, &self.transactions.servers[slot]);
         match &mut self.role {
-            Some(role) if server.oversight.is_steered => {
+            Some(role) if server.oversight.is_steered || server.oversight.is_own => {
                 let is_awaited = code < 300 || self.transactions.branches[branch].is_waiting();
                 let is_news = server.stage == Stage::Proceeding && is_awaited;
                 role.handle_response(

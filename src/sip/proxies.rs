@@ -104,6 +104,12 @@ impl Proxies {
         self.of(Party::Scscf).call_role(turn, |role, core| role.handle_cx_request(core, request));
     }
 
+    pub fn run_errands(&mut self, now: Time, out: &mut Output) {
+        for proxy in self.0.iter_mut().filter(|it| it.role.is_some()) {
+            proxy.call_role(&mut Turn { now, out }, |role, core| role.run_errands(core));
+        }
+    }
+
     fn of(&mut self, party: Party) -> &mut Proxy {
         let proxy = self.0.iter_mut().find(|it| it.settings.service.party() == Some(party));
         proxy.expect("only a configured role has Cx messages")

@@ -17,7 +17,7 @@ pub trait Role {
     /// If the role does nothing, and no branch waits, the best response so far is sent.
     fn resume(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>, event: Event<'_>);
 
-    /// A response, other than 100, to a request that the role forwarded.
+    /// A response, other than 100, to a request that the role forwarded or made.
     fn handle_response(&mut self, _: &Passing<'_>, _: &mut Edit) {}
 
     /// A request or a response that the proxy relays within a dialog. It is inbound unless it comes
@@ -37,6 +37,9 @@ pub trait Role {
 
     /// A connection has ended.
     fn handle_flow_closed(&mut self, _: &Flow) {}
+
+    /// One of the role's other threads has work for it.
+    fn run_errands(&mut self, _: &mut Core<'_, '_>) {}
 
     /// Called each second, to end what has expired. True if more is due than it has done.
     fn tidy(&mut self, _: &mut Core<'_, '_>) -> bool {

@@ -101,7 +101,7 @@ impl Router<'_> {
         let is_untrusted = !self.settings.trusts(caller);
         // Only the Record-Route of the CSCF that let a stranger in leads back to them.
         let stays =
-            || self.settings.record_route || is_untrusted && self.settings.service.is_cscf();
+            || self.settings.record_route || is_untrusted && self.settings.service.is_role();
         let mut rewrite =
             Rewrite { is_untrusted, record_route: starts_dialog && stays(), ..Rewrite::default() };
         let rest = self.remainder(request, &mut rewrite).ok_or(Status::bad_request("Bad Route"))?;

@@ -133,7 +133,7 @@ impl Settings {
         });
         let sockets = Vec::from_iter(sockets);
         let is_sibling =
-            |other: Service| other != config.service && other.is_cscf() && config.service.is_cscf();
+            |other: Service| other != config.service && other.is_role() && config.service.is_role();
         // A peer that follows our Record-Route checks our certificate against it (RFC 5922 7.3).
         let listener = |at: Endpoint| {
             let lacks_address = |it: &&Certificate| !it.has_address(at.address.ip());
@@ -158,7 +158,7 @@ impl Settings {
             answer_timeout: config.answer_timeout,
             faces_phones: config.service == Service::Pcscf,
             siblings: sockets.into_iter().filter(|it| is_sibling(it.0)).map(|it| it.1).collect(),
-            hairpins: config.service.is_cscf() && *node.dataplane.io != Io::Kernel,
+            hairpins: config.service.is_role() && *node.dataplane.io != Io::Kernel,
             pool_names: config.pools.iter().map(|pool| (*pool.name).clone()).collect(),
             listeners: config.listen.iter().map(|at| listener(**at)).collect(),
             rules: (config.rules.iter())

@@ -53,6 +53,13 @@ impl Location {
     }
 }
 
+impl Default for Location {
+    /// Nowhere, until a configuration has been checked.
+    fn default() -> Location {
+        Location::File(PathBuf::new())
+    }
+}
+
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,11 +1,15 @@
-//! Subscribers, in SQLite or PostgreSQL.
+//! Subscribers, locations and orders, in SQLite or PostgreSQL.
 //!
 //! A subscription is one row, and so the unit of locking. A [`Transaction`] reads many rows with one
 //! statement, lets its user change them in memory, and writes them back with one more.
 
+mod connection;
+mod inventory;
 mod location;
 mod notice;
+mod orders;
 mod outbox;
+mod placements;
 mod postgres;
 mod provision;
 mod schema;
@@ -17,12 +21,15 @@ mod transaction;
 
 use std::time::Duration;
 
+pub use connection::Connection;
 pub use location::Location;
 pub use notice::{Means, Notice, Purpose};
+pub use orders::{OrderRow, Stage};
 pub use outbox::Claim;
+pub use placements::{Departure, Phone, Placement, Site};
 pub use provision::{Aka, Capabilities, Key, Password, Private, Provision, Public, Set};
 use sql::Sql;
-pub use state::{Backup, Host, Reattachment, Registration, Scscf, ServingNode, State};
+pub use state::{Backup, Host, Reattachment, Registration, Reservation, Scscf, ServingNode, State};
 pub use transaction::{Handle, Subscription, Transaction};
 
 #[derive(Clone, Debug, thiserror::Error)]

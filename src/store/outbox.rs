@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::sql::{Param, Sql, Statement};
+use super::sql::{Param, Sql, Statement, millis};
 use super::{Error, Notice, Transaction};
 
 /// A front end that has failed leaves the next attempt to others for so long: they may have a
@@ -103,8 +103,4 @@ impl Transaction<'_> {
 fn due(now: Duration, sender: &str, most: usize) -> [Param<'_>; 4] {
     let for_sender = millis(now) - millis(OTHERS_FIRST);
     [Param::Int(millis(now)), Param::Text(sender), Param::Int(for_sender), Param::Int(most as i64)]
-}
-
-fn millis(time: Duration) -> i64 {
-    time.as_millis() as i64
 }

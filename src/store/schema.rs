@@ -4,7 +4,9 @@ use super::sql::{Param, Sql, Statement};
 use super::{Access, Error};
 
 /// Each leads to the next version. One that has been released never changes.
-const STEPS: [Statement; 1] = [Statement {
+const STEPS: [Statement; 2] = [SUBSCRIBERS, TRANSFERS];
+
+const SUBSCRIBERS: Statement = Statement {
     sqlite: "
         CREATE TABLE imsplane_schema (version INTEGER NOT NULL) STRICT;
         INSERT INTO imsplane_schema VALUES (0);
@@ -35,7 +37,41 @@ const STEPS: [Statement; 1] = [Statement {
             attempts bigint NOT NULL DEFAULT 0, sender text NOT NULL DEFAULT '');
         CREATE INDEX outbox_by_due ON outbox (due);
         CREATE INDEX outbox_by_queue ON outbox (queue);"#,
-}];
+};
+
+#[rustfmt::skip]
+macro_rules! transfers {
+    ($text:literal, $int:literal, $keyed:literal) => {
+        concat!(
+            "CREATE TABLE locations (
+                identity ", $text, ", device ", $text, ", pcscf ", $text, ", scscf ", $text, ",
+                network ", $text, ", expires ", $int, ", has_lcf ", $int, ", call_id ", $text, ",
+                cseq ", $int, ", phone ", $text, ", PRIMARY KEY (identity, device))", $keyed, ";
+            CREATE INDEX locations_by_pcscf ON locations (pcscf, identity);
+            CREATE INDEX locations_by_scscf ON locations (scscf, identity);
+            CREATE INDEX locations_by_expiry ON locations (expires);
+            CREATE TABLE networks (name ", $text, " PRIMARY KEY, until ", $int, ")", $keyed, ";
+            CREATE TABLE nodes (
+                name ", $text, " PRIMARY KEY, node ", $text, " DEFAULT '',
+                is_draining ", $int, " DEFAULT 0, health ", $int, " DEFAULT 0)", $keyed, ";
+            CREATE TABLE orders (
+                id ", $int, " PRIMARY KEY, origin ", $text, ", is_open ", $int, ",
+                is_cancelled ", $int, ", body ", $text, ")", $keyed, ";
+            CREATE INDEX open_orders ON orders (is_open);
+            CREATE TABLE moves (
+                order_id ", $int, ", identity ", $text, ", stage ", $int, ", body ", $text, ",
+                PRIMARY KEY (order_id, identity))", $keyed, ";
+            CREATE INDEX moves_by_stage ON moves (order_id, stage, identity);
+            CREATE TABLE facts (key ", $text, " PRIMARY KEY, value ", $text, ")", $keyed, ";
+            CREATE TABLE lease (term ", $int, ", holder ", $text, ", until ", $int, ");
+            INSERT INTO lease VALUES (0, '', 0);"
+        )
+    };
+}
+const TRANSFERS: Statement = Statement {
+    sqlite: transfers!("TEXT NOT NULL", "INTEGER NOT NULL", " STRICT, WITHOUT ROWID"),
+    postgres: transfers!(r#"text COLLATE "C" NOT NULL"#, "bigint NOT NULL", ""),
+};
 
 const EXISTS: Statement = Statement {
     sqlite: "SELECT count(*) FROM sqlite_schema WHERE name = 'imsplane_schema'",

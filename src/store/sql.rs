@@ -1,5 +1,9 @@
 //! What the two databases have in common.
 
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+
 use super::{Access, Error};
 
 pub trait Sql: Send {
@@ -84,4 +88,13 @@ impl Row {
     pub fn text(&self, column: usize) -> &str {
         if let Value::Text(text) = &self.0[column] { text } else { "" }
     }
+
+    pub fn json<T: DeserializeOwned>(&self, column: usize) -> Result<T, Error> {
+        serde_json::from_str(self.text(column))
+            .map_err(|why| Error::Unusable(format!("a row cannot be read: {why}")))
+    }
+}
+
+pub fn millis(time: Duration) -> i64 {
+    time.as_millis() as i64
 }

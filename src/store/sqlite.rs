@@ -55,7 +55,7 @@ impl Sqlite {
     fn new(connection: rusqlite::Result<Connection>, patience: Patience) -> Result<Sqlite, Error> {
         let connection = connection.map_err(explain)?;
         connection.busy_timeout(Duration::ZERO).map_err(explain)?;
-        connection.set_prepared_statement_cache_capacity(32);
+        connection.set_prepared_statement_cache_capacity(64);
         Ok(Sqlite { connection, patience: patience.limit() })
     }
 

@@ -18,6 +18,8 @@ pub struct State {
     #[serde(skip_serializing_if = "is_default")]
     pub may_reassign: bool,
     #[serde(skip_serializing_if = "is_default")]
+    pub reservation: Option<Reservation>,
+    #[serde(skip_serializing_if = "is_default")]
     pub registrations: Vec<Registration>,
     /// Pairs of a set and a private identity whose authentication is pending.
     #[serde(skip_serializing_if = "is_default")]
@@ -35,6 +37,14 @@ pub struct Scscf {
     /// Its SIP URI.
     pub name: String,
     pub host: Host,
+}
+
+/// The S-CSCF that a CFS wants the next registration to go to. The present one serves until then.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reservation {
+    pub name: String,
+    /// Milliseconds since the Unix epoch.
+    pub until: u64,
 }
 
 /// A Diameter node.
@@ -116,6 +126,11 @@ impl State {
         self.is_registered(set) || self.unregistered.contains(&set)
     }
 
+    pub fn reserved_scscf(&self, now: Duration) -> Option<&str> {
+        let reservation = self.reservation.as_ref();
+        reservation.filter(|it| now < Duration::from_millis(it.until)).map(|it| &*it.name)
+    }
+
     pub fn is_challenged(&self, set: usize) -> bool {
         self.challenged.iter().any(|it| it.0 == set)
     }
@@ -130,7 +145,7 @@ impl State {
             && self.challenged.is_empty()
             && self.unregistered.is_empty()
         {
-            (self.scscf, self.may_reassign) = (None, false);
+            (self.scscf, self.may_reassign, self.reservation) = (None, false, None);
         }
     }
 

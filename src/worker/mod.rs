@@ -58,7 +58,7 @@ pub struct Worker {
     streams: Streams,
     engines: Engines,
     out: Output,
-    /// Whether the node has a CSCF that speaks Diameter, or an HSS.
+    /// Whether the node has a role that speaks Diameter, or that has threads of its own.
     has_roles: bool,
     phase: Phase,
     counters: Arc<WorkerCounters>,
@@ -105,7 +105,9 @@ impl Worker {
                     .clone()
                     .map(|shared| diameter::Agent::new(shared, &seat, &mut links)),
                 sip: node.sip.as_ref().map(|shared| {
-                    sip::Proxies::new(shared, &seat, &node.dns, |it| node.cscfs.role(it, &seat))
+                    sip::Proxies::new(shared, &seat, &node.dns, |it| {
+                        node.cscfs.role(it, &seat).or_else(|| node.transfer.role(it, &seat))
+                    })
                 }),
             },
             out: Output {
@@ -118,7 +120,8 @@ impl Worker {
                     .map(|it| diameter::Endpoint::new(it, index))
                     .unwrap_or_default(),
             },
-            has_roles: node.config.diameter.as_ref().is_some_and(|it| !it.parties.is_empty()),
+            has_roles: node.config.diameter.as_ref().is_some_and(|it| !it.parties.is_empty())
+                || node.config.cfd.is_some(),
             phase: Phase::Running,
             counters,
             node,
@@ -170,7 +173,7 @@ impl Worker {
     /// Blocks until input arrives, for at most `wait`.
     fn sleep(&mut self, wait: Duration) {
         self.out.handoffs.sleep(|| {
-            if !self.node.hss.as_ref().is_some_and(|gate| gate.has_output(self.index)) {
+            if !self.node.has_work_for(self.index) {
                 self.streams.sleep(wait);
             }
         });

@@ -1,4 +1,5 @@
-//! Carrying Diameter messages between the agent and the node's own CSCFs and HSS.
+//! Carrying Diameter messages between the agent and the node's own roles, and the work of the
+//! roles' other threads.
 
 use imsplane_hw::clock::Time;
 
@@ -13,6 +14,14 @@ impl Worker {
     /// Returns false if there was nothing to carry.
     #[inline(never)]
     pub(super) fn serve_roles(&mut self, now: Time) -> bool {
+        let has_errands = self.node.transfer.has_errands(self.index);
+        if let Some(sip) = self.engines.sip.as_mut().filter(|_| has_errands) {
+            sip.run_errands(now, &mut self.out);
+        }
+        self.carry_diameter(now) || has_errands
+    }
+
+    fn carry_diameter(&mut self, now: Time) -> bool {
         let Engines { diameter: Some(agent), sip } = &mut self.engines else { return false };
         let (hss, worker, out) = (self.node.hss.as_deref(), self.index, &mut self.out);
         while let Some(message) = hss.and_then(|gate| gate.poll(worker)) {
@@ -44,6 +53,6 @@ impl Worker {
     pub(super) fn has_mail(&self) -> bool {
         self.has_roles
             && (self.engines.diameter.as_ref().is_some_and(|agent| agent.has_mail(&self.out))
-                || self.node.hss.as_ref().is_some_and(|gate| gate.has_output(self.index)))
+                || self.node.has_work_for(self.index))
     }
 }

@@ -1,12 +1,12 @@
 //! `[hss]`: the store that this node is a front end of.
 
-use std::fmt;
 use std::path::PathBuf;
 
 use serde::Deserialize;
 
 use super::diameter::HostPattern;
 use super::map::Map;
+use super::store::{self, Secret};
 use super::{Config, Findings, Interval, Located, Name};
 use crate::store::Location;
 
@@ -22,6 +22,8 @@ pub struct Hss {
     pub apns: Located<Vec<Located<Name>>>,
     pub restoration: Restoration,
     pub map: Option<Map>,
+    /// Hosts whose MAR only reserves an S-CSCF for the user's next registration.
+    pub cfs: Vec<HostPattern>,
     /// What `store` means, once the configuration is checked.
     #[serde(skip)]
     pub location: Location,
@@ -73,26 +75,18 @@ impl Default for Restoration {
     }
 }
 
-#[derive(Clone, Deserialize)]
-struct Secret(String);
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("..")
-    }
-}
-
 impl Default for Hss {
     fn default() -> Hss {
         const FILE: &str = "subscribers.db";
         Hss {
             store: Secret(FILE.into()).into(),
             store_ca: None,
-            store_timeout: Interval::secs(2).into(),
+            store_timeout: store::default_timeout(),
             max_pending: 16_384.into(),
             apns: Vec::from(["internet", "ims"].map(|apn| Name(apn.into()).into())).into(),
             restoration: Restoration::default(),
             map: None,
+            cfs: Vec::new(),
             location: Location::File(FILE.into()),
         }
     }
@@ -101,20 +95,8 @@ impl Default for Hss {
 impl Config {
     pub(super) fn check_hss(&mut self, findings: &mut Findings) {
         let Some(hss) = &mut self.hss else { return };
-        match Location::parse(&hss.store.0, &self.directory) {
-            Ok(location) => hss.location = location,
-            Err(why) => _ = findings.error(hss.store.span(), why),
-        }
-        if let Some(file) = &hss.store_ca {
-            if let Err(why) = hss.location.secure(&self.directory.join(&**file)) {
-                findings.error(file.span(), why);
-            }
-        } else if hss.location.wants_tls() {
-            findings
-                .error(hss.store.span(), "TLS needs an authority to check the server by")
-                .help("add `store_ca`");
-        }
-        findings.within(&hss.store_timeout, Interval::millis(50)..=Interval::secs(60));
+        let keys = (&hss.store, &hss.store_ca, &hss.store_timeout);
+        hss.location = store::locate(keys, &self.directory, findings);
         findings.within(&hss.max_pending, 16..=1 << 20);
         // The node gives up on an answer of its own after ten seconds.
         findings.within(&hss.restoration.wait, Interval::secs(0)..=Interval::secs(8));

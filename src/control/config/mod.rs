@@ -9,10 +9,13 @@ pub mod hss;
 pub mod map;
 mod pool;
 mod private_codes;
+mod role;
 mod sctp;
 pub mod sip;
+mod store;
 mod text;
 mod tls;
+pub mod transfer;
 mod values;
 
 use std::net::SocketAddr;
@@ -38,7 +41,9 @@ pub struct Config {
     pub pcscf: Option<cscf::Pcscf>,
     pub icscf: Option<cscf::Icscf>,
     pub scscf: Option<cscf::Scscf>,
-    /// The proxy beneath each of those three.
+    pub cfd: Option<transfer::Cfd>,
+    pub cfs: Option<transfer::Cfs>,
+    /// The proxy beneath each of those five.
     #[serde(skip)]
     pub cscf_proxies: Vec<sip::Sip>,
     pub hss: Option<hss::Hss>,
@@ -89,6 +94,7 @@ impl Config {
                     diameter.take_roles(parties);
                 }
                 config.complete_cscfs();
+                config.complete_transfer(&mut findings);
                 config.check(&mut findings);
                 config.check_hss(&mut findings);
                 config.load_tls(&mut findings);
@@ -106,6 +112,7 @@ impl Config {
             Party::Icscf => self.icscf.is_some(),
             Party::Scscf => self.scscf.is_some(),
             Party::Hss => self.hss.is_some(),
+            Party::Cfs => self.cfs.is_some(),
         }
     }
 

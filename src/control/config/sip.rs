@@ -58,6 +58,8 @@ pub enum Service {
     Pcscf,
     Icscf,
     Scscf,
+    Cfd,
+    Cfs,
 }
 
 impl Service {
@@ -67,16 +69,23 @@ impl Service {
             Service::Pcscf => "pcscf",
             Service::Icscf => "icscf",
             Service::Scscf => "scscf",
+            Service::Cfd => "cfd",
+            Service::Cfs => "cfs",
         }
     }
 
-    pub fn is_cscf(self) -> bool {
+    pub fn stays_in_dialogs(self) -> bool {
+        matches!(self, Service::Pcscf | Service::Scscf)
+    }
+
+    pub fn is_role(self) -> bool {
         self != Service::Proxy
     }
 
     pub fn party(self) -> Option<Party> {
         match self {
-            Service::Proxy | Service::Pcscf => None,
+            Service::Proxy | Service::Pcscf | Service::Cfd => None,
+            Service::Cfs => Some(Party::Cfs),
             Service::Icscf => Some(Party::Icscf),
             Service::Scscf => Some(Party::Scscf),
         }
@@ -211,7 +220,7 @@ impl Sip {
             findings.warning(everyone.span(), "trusting every address makes this an open relay");
         }
         let has_a_way = !self.pools.is_empty() || self.rules.iter().any(|rule| rule.direct);
-        if !has_a_way && !self.service.is_cscf() {
+        if !has_a_way && !self.service.is_role() {
             findings
                 .error(self.listen.span(), "requests have nowhere to go")
                 .help("add a [[sip.pool]]");

@@ -24,14 +24,15 @@ pub enum Party {
     Icscf,
     Scscf,
     Hss,
+    Cfs,
 }
 
 impl Party {
-    pub const ALL: [Party; 3] = [Party::Icscf, Party::Scscf, Party::Hss];
+    pub const ALL: [Party; 4] = [Party::Icscf, Party::Scscf, Party::Hss, Party::Cfs];
 
     pub fn applications(self) -> &'static [u32] {
         match self {
-            Party::Icscf | Party::Scscf => &[application::CX],
+            Party::Icscf | Party::Scscf | Party::Cfs => &[application::CX],
             Party::Hss => &[application::CX, application::SH, application::S6A],
         }
     }

@@ -48,6 +48,8 @@ imsplane_hw::counters! {
             scscf_restorations,
             /// Subscriptions that another S-CSCF took over
             takeovers,
+            /// S-CSCFs that a CFS reserved for a user
+            reservations,
             /// Phones whose serving nodes were asked to have them attach again
             pcscf_restorations,
             /// Requests for that which found it already done or under way
@@ -132,6 +134,7 @@ impl Gate {
                 map: hss.map.as_ref().map(Link::new),
                 restoration: hss.restoration.clone(),
                 codes: codes.clone(),
+                cfs: hss.cfs.clone(),
             },
             doors: [Access::Read, Access::Write].map(door),
             verdicts: SegQueue::new(),

@@ -6,6 +6,7 @@ use super::aka::Dice;
 use super::gate::{Counters, Job};
 use super::{cx, s6a, sh};
 use crate::control::config::PrivateCodes;
+use crate::control::config::diameter::HostPattern;
 use crate::control::config::hss::Restoration;
 use crate::store::{self, Handle, Host, Transaction};
 use crate::wire::diameter::application::{CX, S6A, SH};
@@ -24,6 +25,7 @@ pub struct Settings {
     pub map: Option<super::map::Link>,
     pub restoration: Restoration,
     pub codes: PrivateCodes,
+    pub cfs: Vec<HostPattern>,
 }
 
 pub struct Context<'a> {

@@ -4,6 +4,7 @@ mod query;
 mod selection;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use imsplane_hw::clock::Time;
 use selection::{Wishes, is_same_place};
@@ -13,6 +14,8 @@ use super::cx::{self, Outcome};
 use super::headers::{self, INTERNAL, UNTRUSTED, USER_UNKNOWN};
 use super::scscf::TEMPORARY_GRUU;
 use super::stopwatch;
+use super::transfer::directive::{Directive, NOT_FOR_THIS_ROLE};
+use super::transfer::place_of;
 use crate::control::config::cscf::{self, Candidate};
 use crate::control::latency::Latency;
 use crate::control::log::Log;
@@ -55,6 +58,8 @@ imsplane_hw::counters! {
 
 pub struct Shared {
     config: cscf::Icscf,
+    /// For each of `scscfs`.
+    draining: Arc<[AtomicBool]>,
     reselection_times: Arc<Latency>,
     counters: Vec<Arc<Counters>>,
 }
@@ -63,6 +68,7 @@ impl Shared {
     pub fn new(config: &cscf::Icscf, workers: usize) -> Shared {
         Shared {
             config: config.clone(),
+            draining: config.scscfs.iter().map(|_| AtomicBool::new(false)).collect(),
             reselection_times: Arc::default(),
             counters: (0..workers).map(|_| Arc::default()).collect(),
         }
@@ -79,6 +85,7 @@ impl Shared {
 
 pub struct Icscf {
     config: cscf::Icscf,
+    draining: Arc<[AtomicBool]>,
     notes: Notes<Search>,
     reselection_times: Arc<Latency>,
     pulse: Pulse,
@@ -98,6 +105,9 @@ struct Search {
     /// When the request came, if that one has turned out to be dead.
     replacing_since: Option<Time>,
     has_rung: bool,
+    /// An S-CSCF has said that the user is another's.
+    is_misled: bool,
+    has_asked_again: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,12 +122,21 @@ impl Icscf {
         let (config, counters) = (shared.config.clone(), shared.counters[seat.index].clone());
         Icscf {
             config,
+            draining: shared.draining.clone(),
             reselection_times: shared.reselection_times.clone(),
             pulse: seat.pulse.clone(),
             notes: Notes::default(),
             counters,
             log: seat.log.clone(),
         }
+    }
+
+    fn obey(&self, directive: Directive) -> Status {
+        let Directive::Draining(places) = directive else { return NOT_FOR_THIS_ROLE };
+        for (scscf, is_draining) in self.config.scscfs.iter().zip(&*self.draining) {
+            is_draining.store(places.contains(&place_of(&scscf.name.uri())), Relaxed);
+        }
+        Status::OK
     }
 
     fn begin(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) -> Result<(), Status> {
@@ -212,9 +231,15 @@ impl Icscf {
         mut search: Search,
     ) -> Result<(), Status> {
         let scscfs = &self.config.scscfs[..];
-        let is_usable =
-            |member, name: &[u8]| !search.tried.contains(member) && core.may_be_up(name);
-        let Some(chosen) = search.wishes.choose(scscfs, search.user, is_usable) else {
+        // One that is draining is still better than none.
+        let chosen = [false, true].into_iter().find_map(|is_draining| {
+            search.wishes.choose(scscfs, search.user, |member, name| {
+                self.draining[member.index()].load(Relaxed) == is_draining
+                    && !search.tried.contains(member)
+                    && core.may_be_up(name)
+            })
+        });
+        let Some(chosen) = chosen else {
             self.counters.no_scscf.bump();
             let is_possible = search.wishes.choose(scscfs, search.user, |_, _| true).is_some();
             return Err(if is_possible || search.purpose != Purpose::Register {
@@ -243,6 +268,8 @@ impl Search {
             assigned: None,
             replacing_since: None,
             has_rung: false,
+            is_misled: false,
+            has_asked_again: false,
         }
     }
 
@@ -278,6 +305,7 @@ impl Role for Icscf {
             self.reselection_times.record(self.pulse.now() - since);
         }
         search.has_rung |= is_served;
+        search.is_misled |= headers::is_status(response.message, headers::SERVED_ELSEWHERE);
     }
 
     fn seal(&self, message: &sip::Message<'_>, edit: &mut Edit) {
@@ -285,6 +313,10 @@ impl Role for Icscf {
     }
 
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
+        if let Some(directive) = Directive::of(arrival, &self.config.cfs) {
+            let status = directive.map_or_else(|refusal| refusal, |it| self.obey(it));
+            return core.reply(arrival, status);
+        }
         self.begin(core, arrival).unwrap_or_else(|status| core.reply(arrival, status));
     }
 
@@ -294,6 +326,12 @@ impl Role for Icscf {
             Event::Answer(answer) => self.follow(core, arrival, search, answer),
             // A call that has rung is not made again.
             Event::Failed(_) if search.has_rung => Ok(()),
+            // The user has moved since the HSS was asked.
+            Event::Failed(_) if search.is_misled && !search.has_asked_again => self.ask(
+                core,
+                arrival,
+                Search { has_asked_again: true, ..Search::new(search.purpose) },
+            ),
             Event::Failed(failure) if let Some(name) = &search.assigned => {
                 let is_dead = failure.is_unreachable || failure.is_own && !core.may_be_up(name);
                 if is_dead { self.replace(core, arrival, search) } else { Ok(()) }

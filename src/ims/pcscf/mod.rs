@@ -7,6 +7,7 @@ mod registration;
 mod session;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use imsplane_hw::clock::Time;
 use register::Registering;
@@ -16,6 +17,8 @@ use super::cscfs::RoleMetrics;
 use super::headers::{self, INTERNAL, OwnName, remove_secrets};
 use super::registry::{Held, Key, Keys, Of, Registry};
 use super::stopwatch::Stopwatch;
+use super::transfer::directive::{Directive, NOT_FOR_THIS_ROLE};
+use super::transfer::place_of;
 use crate::control::config::cscf;
 use crate::control::log::Log;
 use crate::sip::{Arrival, Core, Edit, Event, Flow, Notes, Passing, Role};
@@ -53,6 +56,8 @@ imsplane_hw::counters! {
             sec_agree_required,
             /// A REGISTER was for another domain, or came at `max_registrations`
             register_refused,
+            /// A new phone was sent to another P-CSCF, because this one is draining
+            draining,
         }
     }
 }
@@ -62,6 +67,7 @@ pub struct Shared {
     name: OwnName,
     registrations: Registry<Registration>,
     restorations: Stopwatch,
+    is_draining: AtomicBool,
     counters: Vec<Arc<Counters>>,
 }
 
@@ -72,6 +78,7 @@ impl Shared {
             name: OwnName(config.name()),
             registrations: Registry::new(keys.clone()),
             restorations: Stopwatch::new(keys),
+            is_draining: AtomicBool::new(false),
             counters: (0..workers).map(|_| Arc::default()).collect(),
         }
     }
@@ -130,6 +137,16 @@ impl Pcscf {
         edit.add("P-Charging-Vector", [b"icid-value=", &icid]);
     }
 
+    fn obey(&self, directive: Directive) -> Status {
+        let Directive::Draining(places) = directive else { return NOT_FOR_THIS_ROLE };
+        let is_draining = places.contains(&place_of(&self.shared.name.0.uri()));
+        if self.shared.is_draining.swap(is_draining, Relaxed) != is_draining {
+            let news = if is_draining { "takes no new phones" } else { "takes new phones again" };
+            self.log.info(move |f| write!(f, "the P-CSCF {news}, as its CFS says"));
+        }
+        Status::OK
+    }
+
     fn keys(&self) -> &Keys {
         &self.shared.registrations.keys
     }
@@ -163,6 +180,10 @@ fn remove_network_location(fields: &Fields<'_>, edit: &mut Edit) {
 
 impl Role for Pcscf {
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
+        if let Some(directive) = Directive::of(arrival, &self.shared.config.cfs) {
+            let status = directive.map_or_else(|refusal| refusal, |it| self.obey(it));
+            return core.reply(arrival, status);
+        }
         let (request, fields) = (arrival.request, &Fields::of(arrival.request.message));
         let token = arrival.own_route.and_then(|route| route.user().strip_prefix(TERMINATING));
         let outcome = match token.filter(|_| arrival.is_trusted) {

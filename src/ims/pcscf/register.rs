@@ -1,5 +1,6 @@
 //! A REGISTER on its way in, and its response on the way out (TS 24.229 5.2.2).
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use imsplane_hw::clock::Time;
@@ -13,6 +14,8 @@ use crate::sip::{Arrival, Core, Edit, Flow, Next};
 use crate::wire::sip::{Field, Fields, Name, Status, fields, write};
 
 const UNKNOWN_DOMAIN: Status = Status::new(403, "Not A Domain Of This Network");
+/// The phone then chooses another P-CSCF (TS 24.229 5.1.1.2.1).
+const DRAINING: Status = Status::new(305, "Use Another P-CSCF");
 const SEC_AGREE: &[u8] = b"Unsupported: sec-agree\r\n\
     Warning: 399 imsplane \"IPsec is not supported: turn sec-agree off in the phone\"\r\n";
 /// So that a refresh which comes at the last moment finds the registration.
@@ -49,6 +52,10 @@ impl Pcscf {
             public.zip(public.and_then(|it| origin.key_of(self.keys(), it))).ok_or(BAD_IDENTITY)?;
         self.check_welcome(request.uri.at.host, key)
             .inspect_err(|_| self.counters.register_refused.bump())?;
+        if shared.is_draining.load(Relaxed) && shared.registrations.get(key).is_none() {
+            self.counters.draining.bump();
+            return Err(DRAINING);
+        }
         let contacts = headers::joined(fields, "Contact").unwrap_or_default();
         let texts = Texts::new([public, &contacts]).ok_or(TOO_LONG)?;
 

@@ -32,8 +32,8 @@ pub struct Draft {
     old: Option<Held<User>>,
     pub user: User,
     pub audience: Audience,
-    /// Its contacts are from the HSS.
-    pub is_restored: bool,
+    /// The NOTIFY is to say that the contacts are about to run out.
+    pub asks_to_register: bool,
     ended: Vec<Binding>,
     ending: Ending,
 }
@@ -42,7 +42,7 @@ pub struct Change {
     pub user: Held<User>,
     pub ended: Vec<Binding>,
     pub ending: Ending,
-    pub is_restored: bool,
+    pub asks_to_register: bool,
     /// Who is due a NOTIFY, and whether it is their last.
     pub notices: Vec<(Watcher, bool)>,
 }
@@ -53,7 +53,7 @@ impl Draft {
             old: None,
             user,
             audience: Audience::Nobody,
-            is_restored: false,
+            asks_to_register: false,
             ended: Vec::new(),
             ending: Ending::Expired,
         }
@@ -72,7 +72,7 @@ impl Draft {
     }
 
     pub fn commit(self, writer: &mut Writer<'_, User>, now: Time) -> Change {
-        let Draft { old, mut user, audience, is_restored, ended, ending } = self;
+        let Draft { old, mut user, audience, asks_to_register, ended, ending } = self;
         let (mut watchers, mut notices) = (std::mem::take(&mut user.watchers), Vec::new());
         watchers.retain_mut(|watcher| {
             let has_subject = watcher.flow.map_or(user.is_registered(), |flow| user.has_flow(flow));
@@ -98,7 +98,7 @@ impl Draft {
             old.iter().for_each(|old| _ = writer.remove(old));
             unlisted(user)
         };
-        Change { user, ended, ending, is_restored, notices }
+        Change { user, ended, ending, asks_to_register, notices }
     }
 }
 

@@ -121,6 +121,9 @@ impl Scscf {
                 if outcome.is_success()
                     || outcome == Experimental(experimental::IN_ASSIGNMENT_TYPE) => {}
             Experimental(experimental::USER_UNKNOWN) => return Err(headers::USER_UNKNOWN),
+            Experimental(experimental::IDENTITY_ALREADY_REGISTERED) => {
+                return Err(headers::SERVED_ELSEWHERE);
+            }
             Experimental(_) | Base(result::UNABLE_TO_COMPLY) => {
                 return Err(headers::NOT_REGISTERED);
             }
@@ -145,7 +148,7 @@ impl Scscf {
             let (bindings, watchers): (_, Vec<_>) = saved.into_iter().unzip();
             (draft.user.bindings, draft.user.watchers) =
                 (bindings, watchers.into_iter().flatten().collect());
-            (draft.audience, draft.is_restored) = (Audience::Everyone, true);
+            (draft.audience, draft.asks_to_register) = (Audience::Everyone, true);
         }
         let change = draft.commit(&mut writer, now);
         drop(writer);

@@ -41,6 +41,7 @@ use super::identity::Canonical;
 use super::profile::Compiler;
 use super::registry::{Held, Key, Keys, Of, Registry};
 use super::stopwatch::Stopwatch;
+use super::transfer::directive::Directive;
 use crate::control::config::{Config, PrivateCodes, cscf};
 use crate::control::latency::Latency;
 use crate::control::log::Log;
@@ -290,6 +291,10 @@ fn public_key(keys: &Keys, identity: &[u8]) -> Option<Key> {
 
 impl Role for Scscf {
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
+        if let Some(directive) = Directive::of(arrival, &self.shared.config.cfs) {
+            let status = directive.map_or_else(|refusal| refusal, |it| self.obey(core, it));
+            return core.reply(arrival, status);
+        }
         if !arrival.is_trusted {
             self.counters.untrusted.bump();
             return core.reply(arrival, UNTRUSTED);

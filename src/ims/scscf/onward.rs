@@ -267,8 +267,7 @@ impl Scscf {
 /// Whether a refusal is an I-CSCF's word that a number is not ours. One from a callee's phone has
 /// their identity in it.
 pub fn says_unknown(&Passing { message, code, .. }: &Passing<'_>) -> bool {
-    let reason = message.bytes().get("SIP/2.0 404 ".len()..).unwrap_or_default();
-    let is_ours = code == USER_UNKNOWN.code && reason.starts_with(USER_UNKNOWN.reason.as_bytes());
+    let is_ours = headers::is_status(message, USER_UNKNOWN);
     (code == 604 || is_ours) && Fields::of(message).value(ASSERTED_IDENTITY).is_none()
 }
 

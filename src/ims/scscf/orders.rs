@@ -1,16 +1,20 @@
-//! What the HSS tells the S-CSCF to do: RTR and PPR (TS 29.228 6.1.3, 6.2.2).
+//! What the S-CSCF is told to do: RTR and PPR (TS 29.228 6.1.3, 6.2.2), and a CFS's directive.
 
 use super::Scscf;
 use super::change::{Audience, Change, Draft, Ending};
 use super::user::{User, is_same_private, private_key};
+use crate::ims::headers::NOT_REGISTERED;
 use crate::ims::registry::{Held, Writer};
+use crate::ims::transfer::directive::{Directive, NOT_FOR_THIS_ROLE};
 use crate::sip::Core;
 use crate::wire::diameter::{
     Avp, Message, VENDOR_3GPP, avp, command, deregistration, experimental, result,
 };
+use crate::wire::sip::Status;
 
 /// Of each kind, in one RTR.
 const MAX_IDENTITIES: usize = 256;
+const NOT_SUBSCRIBED: Status = Status::new(480, "Phone Has No Subscription To reg");
 
 impl Scscf {
     pub(super) fn obey_hss(&mut self, core: &mut Core<'_, '_>, request: Message<'_>) {
@@ -32,6 +36,20 @@ impl Scscf {
                 })
                 .finish(),
         }
+    }
+
+    /// As TS 24.229 5.4.1.6, but the registration keeps its length, in case the phone does not come.
+    pub(super) fn obey(&mut self, core: &mut Core<'_, '_>, directive: Directive) -> Status {
+        let Directive::Reregister(identity) = directive else { return NOT_FOR_THIS_ROLE };
+        let Some((user, _)) = self.find(identity.as_bytes()) else { return NOT_REGISTERED };
+        if user.watchers.iter().all(|it| it.flow.is_none()) {
+            return NOT_SUBSCRIBED;
+        }
+        let change = self.change(user.key(self.keys()), |draft| {
+            (draft.audience, draft.asks_to_register) = (Audience::Everyone, true);
+        });
+        change.iter().for_each(|change| self.notify(core, change));
+        Status::OK
     }
 
     /// RTR. A user that we do not have is as the HSS wants them.

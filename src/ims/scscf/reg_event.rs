@@ -159,7 +159,7 @@ impl Scscf {
             let (now, user) = (self.now(), change.user.key(self.keys()));
             let state = match change.ending {
                 _ if !is_last => format!("active;expires={}", seconds_until(watcher.expires, now)),
-                _ if change.is_restored => "terminated;reason=deactivated".into(),
+                _ if change.asks_to_register => "terminated;reason=deactivated".into(),
                 _ if watcher.expires <= now => "terminated;reason=timeout".into(),
                 Ending::Deactivated => "terminated;reason=deactivated".into(),
                 Ending::Rejected => "terminated;reason=rejected".into(),

@@ -10,7 +10,7 @@ use super::gruu;
 use super::user::Binding;
 use crate::wire::sip::fields;
 
-/// For a phone whose contact was restored. Ending it instead would make a handset drop its calls.
+/// For a phone that is asked to register. Ending it instead would make a handset drop its calls.
 const SECONDS_TO_REGISTER: u64 = 10;
 
 /// Bytes from the network, as XML text or the value of an attribute.
@@ -56,7 +56,7 @@ fn write_document(xml: &mut String, change: &Change, version: u32, now: Time) ->
         for binding in &change.user.bindings {
             let (id, left) = (id ^ binding.id(), binding.seconds_left(now));
             let (event, left) = match binding.is_refreshed {
-                _ if change.is_restored => ("shortened", left.min(SECONDS_TO_REGISTER)),
+                _ if change.asks_to_register => ("shortened", left.min(SECONDS_TO_REGISTER)),
                 true => ("refreshed", left),
                 false => ("registered", left),
             };

@@ -7,6 +7,12 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::place_of;
+use crate::control::config::cscf::SipUri;
+
+pub const MAX_NODES: usize = 256;
+pub const MAX_PACE: u32 = 100_000;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Role {
@@ -20,7 +26,7 @@ pub enum Role {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Node {
-    /// Letters, digits and `-`. It is also the node's label in DNS.
+    /// Small letters, digits and `-`. It is also the node's label in DNS.
     pub name: String,
     pub role: Role,
     /// The SIP URI that it calls itself, such as `sip:192.0.2.4:5060`.
@@ -218,6 +224,66 @@ pub enum Refusal {
 impl Node {
     fn default_capacity() -> u32 {
         1_000_000
+    }
+
+    /// Its host and port, by which a registration names it.
+    pub fn place(&self) -> String {
+        self.uri.parse::<SipUri>().map(|it| place_of(&it.uri())).unwrap_or_default()
+    }
+
+    /// As given, or else that of its URI.
+    pub fn socket_address(&self) -> Option<SocketAddr> {
+        self.address.or_else(|| Some(self.uri.parse::<SipUri>().ok()?.endpoint()?.address))
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        let Node { name, uri, .. } = self;
+        let is_plain = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+        let is_label = (1..=63).contains(&name.len())
+            && name.bytes().all(is_plain)
+            && name.trim_matches('-') == name;
+        match uri.parse::<SipUri>() {
+            _ if !is_label => {
+                Err(format!("{name:?} is not a name of 1 to 63 small letters, digits and `-`"))
+            }
+            _ if uri.len() > 300 => Err(format!("the URI of {name} has over 300 characters")),
+            Err(why) => Err(format!("{name} needs a URI such as sip:192.0.2.4:5060: {why}")),
+            Ok(_) if self.role == Role::Pcscf && self.socket_address().is_none() => {
+                Err(format!("{name} needs an `address`, since phones are sent there"))
+            }
+            Ok(_) if self.capacity == 0 => Err(format!("the capacity of {name} is 0")),
+            Ok(_) => Ok(()),
+        }
+    }
+
+    pub fn check_against<'a>(&self, others: impl Iterator<Item = &'a Node>) -> Result<(), String> {
+        let place = self.place();
+        others.into_iter().try_for_each(|other| match &other.name {
+            name if *name == self.name => Err(format!("there is a node called {name} already")),
+            name if other.place() == place => Err(format!("{name} is at {place} already")),
+            _ => Ok(()),
+        })
+    }
+}
+
+impl NodeStatus {
+    /// Whether it may be given users.
+    pub fn is_available(&self) -> bool {
+        self.health != Health::Down && !self.draining
+    }
+}
+
+impl Order {
+    /// For one that has ended. Others may have moved in place of users who stayed.
+    pub fn fell_short(&self) -> bool {
+        self.state == State::Cancelled
+            || self.stayed > 0 && (self.drain || self.moved < self.planned)
+    }
+}
+
+impl From<crate::store::Error> for Refusal {
+    fn from(error: crate::store::Error) -> Refusal {
+        Refusal::Store(error.to_string())
     }
 }
 

@@ -322,6 +322,7 @@ fn a_device_that_cannot_be_reached_by_its_gruu_costs_the_users_others_nothing() 
         ..bob.at(Peer::udp([192, 168, 1, 2], 5060).tcp())
     };
     laptop.register(&mut world);
+    world.advance(secs(1));
     world.hang_up(laptop.peer);
     let request = alice.request("MESSAGE", "sip:bob@ims.test;gr=urn:uuid:1");
     assert_eq!(alice.outcome(&mut world, &request), "480");

@@ -236,6 +236,7 @@ fn a_phone_that_comes_back_does_not_have_its_users_others_made_to_attach_again()
 
     let mut caller = alice.at(GATEWAY);
     for expected in [&["bob@ims.test", "tablet@ims.test"][..], &["bob@ims.test"]] {
+        world.advance(secs(1));
         world.restart("pcscf");
         world.record.clear();
         world.send(GATEWAY, ICSCF, &caller.request("MESSAGE", "sip:bob@ims.test"));

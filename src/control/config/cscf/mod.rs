@@ -11,89 +11,40 @@ pub use pcscf::Pcscf;
 pub use scscf::{OtherDomains, Retarget, Scscf};
 pub use uri::SipUri;
 
-use super::sip::Sip;
-use super::{Config, Findings, Interval, Located, Name};
+use super::sip::{Service, Sip};
+use super::{Config, Findings, Located, Name};
 
-/// Declares a CSCF's table: its own keys, then those of the proxy beneath it.
+/// Declares a CSCF's table: its own keys, those of every CSCF, and those of the proxy beneath it.
 macro_rules! cscf_table {
     (pub struct $table:ident { $($own:tt)* }) => {
-        #[derive(Clone, Debug, serde::Deserialize)]
-        #[serde(deny_unknown_fields)]
-        pub struct $table {
-            $($own)*
-            name: Option<Located<super::SipUri>>,
-            pub(super) domains: Option<Located<Vec<config::Name>>>,
-            pub(super) listen: Located<Vec<Located<config::Endpoint>>>,
-            #[serde(default)]
-            trust: Vec<Located<config::Network>>,
-            #[serde(default)]
-            aliases: Vec<config::Name>,
-            tls_clients: Option<Vec<config::diameter::HostPattern>>,
-            #[serde(default = "super::default_answer_timeout")]
-            answer_timeout: Located<config::Interval>,
-            #[serde(default = "config::sip::Sip::default_max_transactions")]
-            max_transactions: Located<usize>,
-            #[serde(default = "config::sip::Sip::default_message_memory")]
-            message_memory: Located<config::ByteSize>,
-            #[serde(default, rename = "pool")]
-            pools: Vec<config::sip::Pool>,
+        config::role::role_table! {
+            pub struct $table {
+                $($own)*
+                pub(super) domains: Option<Located<Vec<config::Name>>>,
+                /// Whose directives it obeys.
+                #[serde(default)]
+                pub cfs: Vec<config::Network>,
+            }
         }
 
         impl $table {
-            /// As written, or else its first UDP address, or else its first.
-            pub fn name(&self) -> super::SipUri {
-                let first = self.listen.iter().min_by_key(|at| at.transport != config::Transport::Udp);
-                let default = || first.map_or(super::SipUri("sip:invalid".into()), |at| super::SipUri::of(**at));
-                self.name.as_deref().cloned().unwrap_or_else(default)
-            }
-
             pub fn domains(&self) -> &[config::Name] {
                 self.domains.as_deref().map_or(&[], Vec::as_slice)
             }
 
-            pub(super) fn proxy(&self) -> config::sip::Sip {
-                let service = config::sip::Service::$table;
-                config::sip::Sip {
-                    role: Default::default(),
-                    listen: self.listen.clone(),
-                    trust: self.trust.clone(),
-                    aliases: self.aliases.iter().cloned().chain(self.name().host_name()).collect(),
-                    tls_clients: self.tls_clients.clone(),
-                    record_route: service != config::sip::Service::Icscf,
-                    max_transactions: self.max_transactions.clone(),
-                    message_memory: self.message_memory.clone(),
-                    pools: self.pools.clone(),
-                    rules: Vec::new(),
-                    service,
-                    answer_timeout: self.answer_timeout.0,
-                }
-            }
-
             fn check_common(&self, findings: &mut Findings) {
-                if !self.answer_timeout.0.is_zero() {
-                    findings.within(&self.answer_timeout, config::Interval::millis(20)..=config::Interval::secs(30));
-                }
+                self.check_proxy(findings);
                 match &self.domains {
                     Some(domains) => findings.not_empty(domains, "domain"),
                     None => findings
                         .error(self.listen.span(), "this CSCF has no domain")
                         .help("add `domains = [\"ims.example\"]`"),
                 }
-                if let Some(name) = &self.name
-                    && let Some(at) = name.endpoint()
-                    && !self.listen.iter().any(|listener| **listener == at)
-                {
-                    findings.error(name.span(), format!("{at} is not in `listen`"));
-                }
             }
         }
     };
 }
 use cscf_table;
-
-fn default_answer_timeout() -> Located<Interval> {
-    Interval::millis(500).into()
-}
 
 impl Config {
     /// The plain proxy, and then those beneath the CSCFs.
@@ -129,7 +80,7 @@ impl Config {
         self.pcscf.iter().for_each(|table| table.check(findings));
         self.icscf.iter().for_each(|table| table.check(findings));
         self.scscf.iter().for_each(|table| table.check(&self.directory, findings));
-        for proxy in &self.cscf_proxies {
+        for proxy in self.cscf_proxies.iter().filter(|it| it.service != Service::Cfs) {
             if proxy.trust.is_empty() && self.cscf_proxies.len() == 1 {
                 findings
                     .warning(proxy.listen.span(), "this CSCF trusts nobody, and so serves nobody")

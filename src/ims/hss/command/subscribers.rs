@@ -45,7 +45,7 @@ impl Subscribers {
         Ok(String::from_utf8_lossy(&out).into_owned())
     }
 
-    pub(in crate::ims::hss) fn location(&self) -> &Location {
+    pub(in crate::ims) fn location(&self) -> &Location {
         &self.location
     }
 

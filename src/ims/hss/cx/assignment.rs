@@ -32,7 +32,9 @@ pub fn assign<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'
 
     let state = &context.store[subscription].state;
     let other = state.scscf.as_ref().filter(|it| !it.is_called(&scscf.name));
-    let may_take_over = state.may_reassign && kind <= UNREGISTERED_USER && !is_pcscf_lost;
+    let is_reserved = state.reserved_scscf(context.now).is_some_and(|it| scscf.is_called(it));
+    let may_take_over = state.may_reassign && kind <= UNREGISTERED_USER && !is_pcscf_lost
+        || is_reserved && matches!(kind, REGISTRATION | RE_REGISTRATION);
     if kind == NO_ASSIGNMENT && (state.scscf.is_none() || other.is_some()) {
         return Err(Code::Base(result::UNABLE_TO_COMPLY).into());
     } else if let Some(other) = other.filter(|_| !may_take_over) {

@@ -24,9 +24,18 @@ pub fn challenge<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
     let count = request.number(avp::SIP_NUMBER_AUTH_ITEMS)?;
     let public = request.required(avp::PUBLIC_IDENTITY)?.data();
     let user = identify(request, context)?;
+    if request.settings.cfs.iter().any(|it| it.matches(scscf.host.name.as_bytes())) {
+        let state = &mut context.store[user.subscription].state;
+        takeover::reserve(state, scscf.name, context.now, context.counters)?;
+        return Ok(request.answer(SUCCESS, |it| {
+            (it.octets(avp::USER_NAME, user.user_name).octets(avp::PUBLIC_IDENTITY, public))
+                .u32(avp::SIP_NUMBER_AUTH_ITEMS, 0)
+        }));
+    }
 
     let (provision, state, _) = context.store[user.subscription].parts();
     let private = &provision.privates[user.private];
+    let is_reserved = state.reserved_scscf(context.now).is_some_and(|it| scscf.is_called(it));
     let credentials = credentials(private, user.user_name, scheme)
         .ok_or(Code::Experimental(experimental::AUTH_SCHEME_NOT_SUPPORTED))?;
     let answer = |count: usize, items: &dyn Fn(Builder<'_>) -> Builder<'_>| {
@@ -41,7 +50,7 @@ pub fn challenge<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
             let proof = item.first(avp::SIP_AUTHORIZATION).map(|it| it.data());
             let resynchronisation = proof.filter(|proof| !proof.is_empty());
             let is_stranger = state.scscf.as_ref().is_some_and(|it| !it.is_called(&scscf.name));
-            if resynchronisation.is_some() && is_stranger {
+            if resynchronisation.is_some() && is_stranger && !is_reserved {
                 return Err(UNABLE.into());
             }
             let order = Order { domain: Domain::Ims, count, resynchronisation };
@@ -51,9 +60,12 @@ pub fn challenge<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
             answer(vectors.len(), &|it| vectors.iter().zip(1..).fold(it, aka_item))
         }
     };
-    let subscription = &mut context.store[user.subscription];
-    takeover::assign(subscription, user.set, scscf, context.counters);
-    note_challenge(subscription, &user);
+    // That one takes over with its SAR, so a challenge that fails leaves the user where they are.
+    if !is_reserved {
+        let subscription = &mut context.store[user.subscription];
+        takeover::assign(subscription, user.set, scscf, context.counters);
+        note_challenge(subscription, &user);
+    }
     Ok(answer)
 }
 

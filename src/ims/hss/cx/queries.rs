@@ -2,7 +2,7 @@
 
 use super::{find_public, identify};
 use crate::ims::hss::request::{Code, Context, Outcome, Request, SUCCESS, invalid};
-use crate::store::{Capabilities, Scscf, State};
+use crate::store::{Capabilities, State};
 use crate::wire::diameter::authorization::*;
 use crate::wire::diameter::{avp, experimental, result};
 
@@ -22,14 +22,15 @@ pub fn authorize<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
     Ok(match (kind, &state.scscf) {
         (REGISTRATION_AND_CAPABILITIES, _) => choose(request, SUCCESS, &provision.capabilities),
         (REGISTRATION, Some(scscf)) => {
-            name(request, Code::Experimental(experimental::SUBSEQUENT_REGISTRATION), scscf)
+            let next = state.reserved_scscf(context.now).unwrap_or(&scscf.name);
+            name(request, Code::Experimental(experimental::SUBSEQUENT_REGISTRATION), next)
         }
         (REGISTRATION, None) => {
             let first = Code::Experimental(experimental::FIRST_REGISTRATION);
             choose(request, first, &provision.capabilities)
         }
         (_, Some(scscf)) if state.is_served(user.set) || state.is_challenged(user.set) => {
-            name(request, SUCCESS, scscf)
+            name(request, SUCCESS, &scscf.name)
         }
         _ => return Err(NOT_REGISTERED.into()),
     })
@@ -51,7 +52,7 @@ pub fn locate<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcome<'
         Some(_) if kind == REGISTRATION_AND_CAPABILITIES => {
             choose(request, SUCCESS, &provision.capabilities)
         }
-        Some(scscf) => name(request, SUCCESS, scscf),
+        Some(scscf) => name(request, SUCCESS, &scscf.name),
         None => {
             let unregistered = Code::Experimental(experimental::UNREGISTERED_SERVICE);
             choose(request, unregistered, &provision.capabilities)
@@ -73,8 +74,8 @@ fn authorization_type<'a>(request: &Request<'a>) -> Outcome<'a, u32> {
     avp.as_u32().filter(|&kind| kind <= REGISTRATION_AND_CAPABILITIES).ok_or(invalid(avp))
 }
 
-fn name(request: &Request<'_>, code: Code, scscf: &Scscf) -> Vec<u8> {
-    request.answer(code, |it| it.octets(avp::SERVER_NAME, &scscf.name))
+fn name(request: &Request<'_>, code: Code, scscf: &str) -> Vec<u8> {
+    request.answer(code, |it| it.octets(avp::SERVER_NAME, scscf))
 }
 
 /// Has the I-CSCF choose. With no capabilities, any S-CSCF will do.

@@ -1,16 +1,20 @@
 //! S-CSCF restoration (TS 23.380 4): what is kept for an S-CSCF that loses a user, and who gets it.
 
+use std::time::Duration;
+
 use super::supports;
 use crate::control::config::hss::Release;
 use crate::ims::hss::gate::Counters;
 use crate::ims::hss::notices;
 use crate::ims::hss::request::{Code, Outcome, Request, invalid};
-use crate::store::{Backup, Provision, Scscf, State, Subscription};
+use crate::store::{Backup, Provision, Reservation, Scscf, State, Subscription};
 use crate::wire::diameter::deregistration::{NEW_SERVER_ASSIGNED, SERVER_CHANGE};
-use crate::wire::diameter::{avp, feature, result};
+use crate::wire::diameter::{avp, experimental, feature, result};
 
 /// Of all the backups of a set, which one answer has to carry.
 const MOST_BYTES: usize = 64 << 10;
+/// Longer than any one move. It undoes the reservation of a CFS that has died.
+const RESERVED_FOR: Duration = Duration::from_secs(60);
 
 pub fn read_backup<'a>(request: &Request<'a>) -> Outcome<'a, Option<Backup>> {
     match request.message.find(avp::SCSCF_RESTORATION_INFO) {
@@ -69,7 +73,23 @@ pub fn assign(subscription: &mut Subscription, set: usize, new: Scscf, counters:
         state.registrations.iter_mut().for_each(|it| it.is_inherited = true);
         state.challenged.clear();
         state.unregistered.clear();
+        state.reservation = None;
         counters.takeovers.bump();
     }
     (state.scscf, state.may_reassign) = (Some(new), false);
+}
+
+/// For a CFS's MAR. One that names the present S-CSCF puts things back.
+pub fn reserve(
+    state: &mut State,
+    name: String,
+    now: Duration,
+    counters: &Counters,
+) -> Result<(), Code> {
+    let unregistered = Code::Experimental(experimental::IDENTITY_NOT_REGISTERED);
+    let is_new = !state.scscf.as_ref().ok_or(unregistered)?.is_called(&name);
+    let until = (now + RESERVED_FOR).as_millis() as u64;
+    state.reservation = is_new.then_some(Reservation { name, until });
+    counters.reservations.add(is_new.into());
+    Ok(())
 }

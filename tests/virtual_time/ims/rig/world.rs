@@ -13,7 +13,7 @@ use super::peers::Peers;
 use super::{Record, StandIn, Wires};
 use crate::sim::Sim;
 
-const EPOCH: Duration = Duration::from_secs(1_800_000_000);
+pub const EPOCH: Duration = Duration::from_secs(1_800_000_000);
 const OUTBOX_POLL: Duration = Duration::from_millis(100);
 pub const DNS_TTL: Duration = Duration::from_secs(60);
 
@@ -27,8 +27,10 @@ pub struct World {
     pub(super) peers: Peers,
     pub stand_ins: Vec<StandIn>,
     pub record: Record,
-    /// The one store of every `[hss]`.
+    /// The one store of every `[hss]`, `[cfd]` and `[cfs]`.
     pub subscribers: Subscribers,
+    /// But for nodes whose names start with `visited`.
+    visited_store: Subscribers,
     /// None while no DNS server answers.
     pub dns: Option<BTreeMap<String, Vec<Endpoint>>>,
     /// The clock's smallest step. Timers go off late by up to this, and a long wait is cheap.
@@ -60,6 +62,7 @@ impl World {
             stand_ins: Vec::new(),
             record: Record::default(),
             subscribers: Subscribers::in_memory(),
+            visited_store: Subscribers::in_memory(),
             dns: Some(BTreeMap::new()),
             grain: Duration::ZERO,
             now: Duration::ZERO,
@@ -206,6 +209,8 @@ impl World {
         let mut sim = Sim::booted_at(&host.config, host.workers, started);
         sim.dial_from(host.ip);
         sim.node.hss.iter().for_each(|gate| gate.attach(&self.subscribers));
+        let is_abroad = host.name.starts_with("visited");
+        sim.node.transfer.attach(if is_abroad { &self.visited_store } else { &self.subscribers });
         (host.sim, host.is_due, host.is_frozen) = (Some(sim), true, false);
         host.boots += 1;
         self.publish_listeners();
@@ -228,11 +233,12 @@ impl World {
             while node.hss.as_ref().is_some_and(|gate| gate.do_one(EPOCH + self.now)) {
                 has_worked = true;
             }
-            if !has_worked {
+            if !(has_worked | node.transfer.do_one(EPOCH + self.now)) {
                 break;
             }
         }
-        (host.is_due, host.deadline) = (false, self.now + sim.until_deadline());
+        let tasks = node.transfer.poll_deadline().map_or(Duration::MAX, |at| at - EPOCH);
+        (host.is_due, host.deadline) = (false, tasks.min(self.now + sim.until_deadline()));
     }
 }
 
