@@ -3,6 +3,8 @@
 use std::fs;
 use std::process::Command;
 
+use imsplane::internal::ims::transfer::signed::SigningKey;
+
 const GOOD: &str = r#"[sip]
 listen = ["udp://127.0.0.1:5060"]
 trust = ["127.0.0.0/8"]
@@ -34,8 +36,15 @@ fn check(text: &str) -> (i32, String) {
 
 #[test]
 fn every_example_passes_without_a_warning() {
+    // A copy, with the secrets that an example's first lines say to make.
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("operator.pem"), SigningKey::pem_of_seed([1; 32])).unwrap();
+    fs::write(folder.path().join("admin.token"), "5f".repeat(32)).unwrap();
     let examples = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/examples")).unwrap();
-    let paths = examples.map(|entry| entry.unwrap().path());
+    let paths = examples.map(Result::unwrap).map(|entry| {
+        let copy = folder.path().join(entry.file_name());
+        fs::copy(entry.path(), &copy).map(|_| copy).unwrap()
+    });
     let examples: Vec<_> =
         paths.filter(|it| it.extension().is_some_and(|it| it == "toml")).collect();
     assert!(examples.len() >= 4);

@@ -9,7 +9,7 @@ mod notices;
 mod restoration;
 mod s6a_and_sh;
 #[path = "../../support/store.rs"]
-mod store;
+pub mod store;
 
 use std::sync::Arc;
 use std::time::Duration;

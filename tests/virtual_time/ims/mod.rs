@@ -17,3 +17,5 @@ mod registration;
 mod restoration;
 mod rig;
 mod services;
+mod town;
+mod transfer;

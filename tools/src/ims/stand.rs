@@ -97,7 +97,10 @@ impl Stand {
             icscf = "sip:{icscf}"
             hss = "{HSS}"
             as_timeout = "{ANSWER_TIMEOUT}"
-            {}"#,
+            {}
+            # Its HSS is silent while another node has its turn.
+            probe_interval = "1h"
+            "#,
             cx_config("cscf", HSS, hss_address)
         );
         let mut stand = Stand::new(

@@ -4,8 +4,10 @@ use imsplane::internal::ims::ue::{End, Event, Ue};
 use imsplane::internal::metrics;
 
 use super::faults::NODES;
-use super::town::{EXPIRES, GATEWAY, USERS};
+use super::ledger::Ledger;
+use super::setting::{GATEWAY, USERS};
 use super::*;
+use crate::ims::town::EXPIRES;
 
 /// The ends of the names of the gauges that count what a node holds.
 const TABLES: [&str; 10] = [
@@ -23,13 +25,13 @@ const TABLES: [&str; 10] = [
 
 /// A user's own call would mend what a call to them trips over, and the other way round, so the seed
 /// chooses which comes first.
-pub fn everyone_can_call_and_be_called(town: &mut Town) {
+pub fn everyone_can_call_and_be_called(town: &mut Town, holds_calls: bool) {
     let mut calls = Vec::from_iter((0..USERS).map(|user| (user, (user + 1) % USERS)));
     town.random.shuffle(&mut calls);
     calls.insert(0, (GATEWAY, town.random.usize(..USERS)));
     for (caller, callee) in calls {
         // One that is not held is refused, while its callee attaches again.
-        let is_made = talk(town, caller, callee) || !town.holds_calls && talk(town, caller, callee);
+        let is_made = talk(town, caller, callee) || !holds_calls && talk(town, caller, callee);
         assert!(is_made, "{caller} cannot call {callee}");
     }
 }
@@ -99,8 +101,8 @@ pub fn nothing_is_left(town: &mut Town) {
     }
 }
 
-pub fn each_request_had_one_answer(town: &Town) {
-    for ((node, sender, request), codes) in &town.ledger.borrow().answers {
+pub fn each_request_had_one_answer(town: &Town, ledger: &Ledger) {
+    for ((node, sender, request), codes) in &ledger.answers {
         // A proxy passes on a 2xx to an INVITE whatever it has sent before (RFC 3261 16.7).
         let is_late_success = request.contains("INVITE") && codes.contains(&200);
         // A P-CSCF keeps nothing for a phone that it does not know (26.3.2.4), and may come to know it.

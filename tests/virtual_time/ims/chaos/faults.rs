@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
+use super::ledger::Ledger;
 use super::*;
 
 pub const NODES: [&str; 8] =
@@ -14,7 +15,11 @@ const VICTIMS: [&str; 12] = [
     "hss1", "hss2",
 ];
 
+const MOVERS: [&str; 5] = ["cfs", "cfs", "cfs2", "cfd", "pcscf3"];
+
 pub struct Faults {
+    pub ledger: Rc<RefCell<Ledger>>,
+    victims: Vec<&'static str>,
     weather: Rc<RefCell<Weather>>,
     dead: Vec<&'static str>,
     frozen: Vec<&'static str>,
@@ -45,21 +50,27 @@ impl Weather {
 }
 
 impl Faults {
-    pub fn start(town: &mut Town) -> Faults {
+    pub fn start(town: &mut Town, moves_users: bool) -> Faults {
         let (random, harshness) = (town.random.fork(), [0, 2, 8][town.random.usize(..3)]);
         let weather = Rc::new(RefCell::new(Weather { random, harshness, partitions: Vec::new() }));
-        let (sky, ledger) = (weather.clone(), town.ledger.clone());
+        let ledger = Rc::<RefCell<Ledger>>::default();
+        let (sky, book) = (weather.clone(), ledger.clone());
         town.world.set_weather(move |packet| {
             let fate = sky.borrow_mut().fate(packet);
-            ledger.borrow_mut().note(packet, fate);
+            book.borrow_mut().note(packet, fate);
             fate
         });
         town.say(&format!("{harshness}% each of loss, duplication and delay"));
-        Faults { weather, dead: Vec::new(), frozen: Vec::new() }
+        let victims = [&VICTIMS[..], if moves_users { &MOVERS } else { &[] }].concat();
+        Faults { ledger, victims, weather, dead: Vec::new(), frozen: Vec::new() }
+    }
+
+    pub fn running_cfs(&self) -> Option<&'static str> {
+        ["cfs", "cfs2"].into_iter().find(|it| !self.dead.contains(it) && !self.frozen.contains(it))
     }
 
     pub fn strike(&mut self, town: &mut Town) {
-        let victim = VICTIMS[town.random.usize(..VICTIMS.len())];
+        let victim = self.victims[town.random.usize(..self.victims.len())];
         match town.random.u8(..12) {
             0..3 => {
                 town.say(&format!("{victim} crashes"));
@@ -105,7 +116,7 @@ impl Faults {
         town.say(&format!("{node} restarts"));
         self.dead.retain(|&it| it != node);
         town.world.crash(node);
-        town.ledger.borrow_mut().forget(town.world.ip_of(node));
+        self.ledger.borrow_mut().forget(town.world.ip_of(node));
         town.world.restart(node);
         if node == "dra" {
             town.connect_mme();

@@ -3,10 +3,12 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 
+use super::transfer::{CFD, CFS, CFS2, key_file};
 use super::{Peer, World};
 
 pub const PCSCF: Peer = Peer::udp([10, 0, 0, 2], 5060);
 pub const PCSCF2: Peer = Peer::udp([10, 0, 0, 9], 5060);
+pub const PCSCF3: Peer = Peer::udp([10, 0, 0, 10], 5060);
 pub const ICSCF: Peer = Peer::udp([10, 0, 0, 3], 5060);
 pub const SCSCF1: Peer = Peer::udp([10, 0, 0, 4], 5060);
 pub const SCSCF2: Peer = Peer::udp([10, 0, 0, 5], 5060);
@@ -111,10 +113,53 @@ impl Core {
     }
 
     /// Adds `pcscf2` to a core whose nodes are separate.
-    pub fn with_second_pcscf(mut self) -> Core {
+    pub fn with_second_pcscf(self) -> Core {
+        self.with_pcscf("pcscf2", PCSCF2)
+    }
+
+    pub fn with_pcscf(mut self, name: &'static str, at: Peer) -> Core {
         let keys = format!("domains = ['ims.test']\nicscf = '{}'", ICSCF.uri());
-        let tables = vec![("pcscf", sip(PCSCF2, &keys))];
-        self.nodes.push(Plan { name: "pcscf2", at: PCSCF2.at, tables });
+        self.nodes.push(Plan { name, at: at.at, tables: vec![("pcscf", sip(at, &keys))] });
+        self
+    }
+
+    /// Adds `pcscf3`, `cfd`, `cfs` and `cfs2` to one that has a second P-CSCF. Each CSCF has room
+    /// for 100 users.
+    pub fn with_transfer(mut self) -> Core {
+        self.nodes.push(Plan { name: "cfd", at: CFD.at, tables: vec![("cfd", sip(CFD, ""))] });
+        let nodes = [
+            ("pcscf", "pcscf", PCSCF),
+            ("pcscf2", "pcscf", PCSCF2),
+            ("pcscf3", "pcscf", PCSCF3),
+            ("icscf", "icscf", ICSCF),
+            ("scscf1", "scscf", SCSCF1),
+            ("scscf2", "scscf", SCSCF2),
+        ];
+        let obeys = format!("cfs = ['{}', '{}']", CFS.at.ip(), CFS2.at.ip());
+        let core = (self.with_pcscf("pcscf3", PCSCF3))
+            .with_cfs("cfs", CFS, 1, &nodes)
+            .with_cfs("cfs2", CFS2, 1, &nodes)
+            .with("hss", "cfs = ['cfs*.ims.test']");
+        ["pcscf", "icscf", "scscf"].iter().fold(core, |core, table| core.with(table, &obeys))
+    }
+
+    /// `key` is that of its operator, and each node has its name and its role.
+    pub fn with_cfs(
+        mut self,
+        name: &'static str,
+        at: Peer,
+        key: u8,
+        nodes: &[(&str, &str, Peer)],
+    ) -> Core {
+        let node = |(name, role, at): &(&str, &str, Peer)| {
+            format!("{{ name = '{name}', role = '{role}', uri = '{}', capacity = 100 }},", at.uri())
+        };
+        let (nodes, key) = (String::from_iter(nodes.iter().map(node)), key_file(key));
+        let keys = format!("key_file = {key:?}\nphones = ['198.51.100.0/24']\nnode = [{nodes}]");
+        let to_dra = format!("kind = 'agents'\n{}", pool("agents", &[("dra", DRA)]));
+        let tables =
+            vec![("cfs", sip(at, &keys)), ("diameter", identity(name)), ("diameter.pool", to_dra)];
+        self.nodes.push(Plan { name, at: at.at, tables });
         self
     }
 

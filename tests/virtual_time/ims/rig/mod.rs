@@ -9,12 +9,14 @@ mod core;
 mod peers;
 mod record;
 mod stand_in;
+mod transfer;
 mod wires;
 mod world;
 
 pub use self::core::*;
 pub use record::*;
 pub use stand_in::*;
+pub use transfer::*;
 pub use wires::*;
 pub use world::*;
 

@@ -69,6 +69,11 @@ impl World {
         }
     }
 
+    /// With its store at this path or URL.
+    pub fn on(store: &str) -> World {
+        World { subscribers: Subscribers::open(store).unwrap(), ..World::new() }
+    }
+
     /// A node that dials from `ip` unless it chooses another. It first runs with the next method,
     /// so those that it dials can be added after it.
     pub fn add(&mut self, name: &str, ip: IpAddr, config: &str, workers: usize) {

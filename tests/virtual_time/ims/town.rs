@@ -1,20 +1,14 @@
 //! The core, its users' phones, a gateway that calls them, and their MME.
 
-use std::cell::RefCell;
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use imsplane::internal::ims::ue::{Account, CallId, Event, Output, Secret, Settings, Ue};
 use imsplane_hw::clock::Time;
 
-use super::ledger::Ledger;
-use super::*;
+use super::rig::*;
 
-pub const USERS: usize = 3;
-/// Its place among the agents, after the users.
-pub const GATEWAY: usize = USERS;
 /// So long that no refresh comes to the rescue.
 pub const EXPIRES: u32 = 900;
 const KEY: [u8; 16] = [7; 16];
@@ -23,13 +17,11 @@ const ATTACH_TIME: Duration = ms(300);
 
 pub struct Town {
     pub world: World,
+    /// The users, and then the gateway.
     pub agents: Vec<Agent>,
     pub random: fastrand::Rng,
-    pub ledger: Rc<RefCell<Ledger>>,
-    /// Whether an S-CSCF holds a call while its callee attaches again.
-    pub holds_calls: bool,
     mme: usize,
-    is_traced: bool,
+    pub is_traced: bool,
 }
 
 pub struct Agent {
@@ -50,32 +42,7 @@ pub fn uri(user: usize) -> String {
 }
 
 fn imsi(user: usize) -> String {
-    format!("00101000000000{user}")
-}
-
-/// Each seed has its own choice of procedures. With it come their keys, and whether calls are held.
-fn core(random: &mut fastrand::Rng) -> (Core, [String; 2], bool) {
-    let mut pick = |choices: &[&'static str]| choices[random.usize(..choices.len())];
-    let (hold, trigger) = (pick(&["0s", "5s"]), pick(&["response", "response", "notify"]));
-    let lost_caller = pick(&["restore", "restore", "register", "challenge"]);
-    let pcscf = pick(&["standard", "uar"]);
-    let scscf = format!(
-        "hold = '{hold}', trigger = '{trigger}', lost_caller = '{lost_caller}', pcscf = '{pcscf}'"
-    );
-    let hss = format!(
-        "private_uar = true, pcscf = '{}', wait = '{}'",
-        pick(&["idr", "clr"]),
-        pick(&["0s", "400ms"])
-    );
-    let small = "message_memory = '1MiB'\nmax_transactions = 256";
-    let core = Core::separate([1, 1, 1, 2][random.usize(..4)])
-        .with_second_pcscf()
-        .with("diameter", "message_memory = '1MiB'\nmax_pending = 256")
-        .with("pcscf", &format!("{small}\nrestoration = {{ trigger = '{trigger}' }}"))
-        .with("icscf", small)
-        .with("scscf", &format!("{small}\nrestoration = {{ {scscf} }}"))
-        .with("hss", &format!("restoration = {{ {hss} }}"));
-    (core, [scscf, hss], hold != "0s")
+    format!("00101{user:010}")
 }
 
 impl Agent {
@@ -94,7 +61,7 @@ impl Agent {
     }
 
     /// One user has a SIM, and the others passwords.
-    fn phone(world: &World, user: usize, random: &mut fastrand::Rng) -> Agent {
+    fn phone(world: &World, user: usize, settings: Settings) -> Agent {
         let (secret, flags) = match (user, hex::encode(KEY)) {
             (0, key) => {
                 (Secret::Sim { k: KEY, opc: KEY, sqn: 0 }, format!("--k {key} --opc {key}"))
@@ -105,30 +72,16 @@ impl Agent {
             .subscribers
             .command(&format!("add user{user} --imsi {} {flags}", imsi(user)))
             .unwrap();
-        let mut pcscfs = vec![PCSCF.at, PCSCF2.at];
-        random.shuffle(&mut pcscfs);
-        let settings = Settings {
-            pcscfs,
-            expires: EXPIRES,
-            subscribes: random.bool(),
-            retry: secs(2),
-            patience: Some(secs(2)),
-            seed: random.u64(..),
-            ..Settings::default()
-        };
         let at = Peer::udp([198, 51, 100, 1 + user as u8], 5060).at;
         Agent::new(Account::new(&format!("user{user}@ims.test"), secret), at, settings)
     }
 }
 
 impl Town {
-    /// Everyone is attached and registered.
-    pub fn new(seed: u64, is_traced: bool) -> Town {
-        let (mut random, mut world) = (fastrand::Rng::with_seed(seed), World::new());
-        world.record.is_off = !is_traced;
-        let (core, keys, holds_calls) = core(&mut random);
-        let mut world = core.start_in(world);
-        let mut agents = Vec::from_iter((0..USERS).map(|it| Agent::phone(&world, it, &mut random)));
+    /// Its users are in the HSS, and have not attached yet.
+    pub fn new(mut world: World, phones: Vec<Settings>, random: fastrand::Rng) -> Town {
+        let phones = phones.into_iter().enumerate();
+        let mut agents = Vec::from_iter(phones.map(|(user, it)| Agent::phone(&world, user, it)));
         let gateway = Account::new("gateway@pstn.test", Secret::Password("".into()));
         agents.push(Agent::new(gateway, Peer::udp([10, 0, 1, 1], 5060).at, Settings::default()));
         agents.iter().for_each(|agent| world.bind_raw(agent.at));
@@ -136,17 +89,21 @@ impl Town {
         let mme = world.add_stand_in("mme.ims.test", None);
         world.stand_ins[mme].application = application::S6A;
         world.stand_ins[mme].answer_with(|it| Some(it.answer("mme.ims.test", result::SUCCESS)));
-        let ledger = Rc::default();
-        let mut town = Town { world, agents, random, ledger, holds_calls, mme, is_traced };
-        town.say(&keys.join("; "));
-        town.connect_mme();
-        for user in 0..USERS {
-            town.attach(user);
-            town.with(user, Ue::register);
+        Town { world, agents, random, mme, is_traced: false }
+    }
+
+    pub fn register_everyone(&mut self) {
+        self.connect_mme();
+        for user in 0..self.users() {
+            self.attach(user);
+            self.with(user, Ue::register);
         }
-        town.run(ms(100), ms(100));
-        assert!(town.agents[..USERS].iter().all(|it| it.ue.binding().is_some()));
-        town
+        self.run(ms(100), ms(100));
+        assert!((0..self.users()).all(|user| self.agents[user].ue.binding().is_some()));
+    }
+
+    pub fn users(&self) -> usize {
+        self.agents.len() - 1
     }
 
     pub fn now(&self) -> Time {
@@ -172,8 +129,8 @@ impl Town {
 
     pub fn call(&mut self, caller: usize, callee: usize) -> CallId {
         self.say(&format!("{caller} calls {callee}"));
-        let call =
-            self.with(caller, |ue, now, out| ue.call(now, &uri(callee), &route(caller), out));
+        let route = self.route(caller);
+        let call = self.with(caller, |ue, now, out| ue.call(now, &uri(callee), &route, out));
         self.agents[caller].placed.push(call);
         self.agents[callee].was_sought = true;
         call
@@ -181,15 +138,14 @@ impl Town {
 
     /// Somebody does something.
     pub fn act(&mut self) {
-        let (user, any) = (self.random.usize(..USERS), self.random.usize(1..=GATEWAY));
-        let other = (user + any) % (GATEWAY + 1);
+        let (user, any) = (self.random.usize(..self.users()), self.random.usize(1..=self.users()));
+        let other = (user + any) % self.agents.len();
         match self.random.u8(..8) {
             0..3 => _ = self.call(other, user),
             3 | 4 => {
                 self.say(&format!("{other} writes to {user}"));
-                self.with(other, |ue, now, out| {
-                    ue.message(now, &uri(user), &route(other), "hi", out)
-                });
+                let route = self.route(other);
+                self.with(other, |ue, now, out| ue.message(now, &uri(user), &route, "hi", out));
                 self.agents[other].messages += 1;
                 self.agents[user].was_sought = true;
             }
@@ -244,7 +200,8 @@ impl Town {
     fn exchange(&mut self) -> bool {
         let now = self.now();
         for order in self.world.stand_ins[self.mme].take() {
-            let user = (0..USERS).find(|&user| imsi(user) == order.text(avp::USER_NAME)).unwrap();
+            let user =
+                (0..self.users()).find(|&user| imsi(user) == order.text(avp::USER_NAME)).unwrap();
             let agent = &mut self.agents[user];
             assert!(agent.was_sought, "user{user} is detached, though nobody has sought them");
             agent.attaches_at = agent.attaches_at.min(now + ATTACH_TIME);
@@ -291,9 +248,10 @@ impl Town {
         });
         assert_eq!(self.world.ask(self.mme, &request).view().result_code(), Some(result::SUCCESS));
     }
-}
 
-/// A phone has a route of its own.
-fn route(sender: usize) -> String {
-    if sender == GATEWAY { format!("Route: <{};lr>\r\n", ICSCF.uri()) } else { String::new() }
+    /// A phone has a route of its own.
+    fn route(&self, sender: usize) -> String {
+        let is_gateway = sender == self.users();
+        if is_gateway { format!("Route: <{};lr>\r\n", ICSCF.uri()) } else { String::new() }
+    }
 }
