@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use imsplane_hw::clock::Time;
 
-use super::dialog::Dialog;
+use super::dialog::{Dialog, Name};
+use super::parties::Parties;
+use super::replaced::Fate;
+use super::replacing::Replacement;
 use super::received::Received;
 use super::redial::Dialled;
 use super::transaction::{Purpose, TIMEOUT};
-use super::{ALLOW, Content, End, Event, Output, Ue, sdp};
+use super::{CAPABILITIES, Content, End, Event, Output, Ue, sdp};
 use crate::wire::sip::{Message, Request, Status};
 
 /// With this many, it is busy.
@@ -34,6 +37,8 @@ pub(super) struct Call {
     pub dialog: Dialog,
     pub state: State,
     pub dialled: Option<Box<Dialled>>,
+    pub parties: Parties,
+    pub replacement: Replacement,
     /// Counts the session descriptions that we have sent.
     version: u32,
     pub is_unwanted: bool,
@@ -65,6 +70,10 @@ pub(super) enum State {
 }
 
 impl Call {
+    pub fn is_answered(&self) -> bool {
+        matches!(self.state, State::AwaitingAck { .. } | State::Established)
+    }
+
     pub fn deadline(&self) -> Time {
         match self.state {
             State::Ringing { until, .. } | State::AwaitingAck { until } => until,
@@ -83,6 +92,7 @@ impl Ue {
     /// Does nothing unless the call rings here. The code is from 300 to 699.
     pub fn reject(&mut self, now: Time, call: CallId, code: u16, out: &mut Output) {
         self.stop_ringing(now, call, Status::new(code.clamp(300, 699), "Call Rejected"), out);
+        self.report_move(now, out);
     }
 
     /// Cancels, declines or ends it, as its state requires.
@@ -90,15 +100,17 @@ impl Ue {
         let Some(at) = self.find_call(call) else { return };
         self.calls[at].is_unwanted = true;
         match self.calls[at].state {
-            State::Calling => self.transactions.cancel(now, call, out),
+            State::Calling => self.transactions.cancel(now, Purpose::Invite(call), out),
             State::Held { .. } | State::Refused { .. } => {
                 self.end_call(at, End::Failed(Status::TERMINATED.code), out);
             }
             State::Ringing { .. } => self.stop_ringing(now, call, Status::new(603, "Decline"), out),
             // RFC 3261 15: the BYE waits for the ACK.
             State::AwaitingAck { .. } => {}
+            State::Established if self.calls[at].replacement.successor.is_some() => {}
             State::Established => self.send_bye(now, at, out),
         }
+        self.report_move(now, out);
     }
 
     /// Those that ring or are up, oldest first.
@@ -125,26 +137,33 @@ impl Ue {
     }
 
     /// Every 2xx is acknowledged. One from a second fork is then hung up (RFC 3261 13.2.2.4).
-    fn handle_acceptance(&mut self, now: Time, at: Option<usize>, ok: &Received, out: &mut Output) {
-        let mut dialog = Dialog::from_response(ok, self.flow(ok));
-        let ack = dialog.request("ACK", &self.via(now), Content::default());
-        out.datagrams.extend(dialog.next_hop(&ack).map(|to| (to, ack)));
-        if !self.transactions.is_first_of_its_dialog(ok) {
-            return;
-        }
+    pub(super) fn handle_acceptance(&mut self, now: Time, at: Option<usize>, ok: &Received, out: &mut Output) {
+        let Some(mut dialog) = self.acknowledge(now, ok, out) else { return };
         match at.filter(|&at| matches!(self.calls[at].state, State::Calling)) {
             Some(at) => {
                 (self.calls[at].dialog, self.calls[at].dialled) = (dialog, None);
+                self.calls[at].parties.note_asserted(ok);
                 self.establish(now, at, out);
             }
             None => self.send(now, &mut dialog, "BYE", Content::default(), Purpose::Unheeded, out),
         }
     }
 
+    /// Returns the dialog that the 2xx makes, unless it is a repeat.
+    pub(super) fn acknowledge(&mut self, now: Time, ok: &Received, out: &mut Output) -> Option<Dialog> {
+        let dialog = Dialog::from_response(ok, self.flow(ok));
+        let ack = dialog.request("ACK", &self.via(now), Content::default());
+        out.datagrams.extend(dialog.next_hop(&ack).map(|to| (to, ack)));
+        self.transactions.is_first_of_its_dialog(ok).then_some(dialog)
+    }
+
     pub(super) fn handle_invite(&mut self, now: Time, invite: &Received, out: &mut Output) {
         if self.transactions.has_accepted_or_rings(invite) {
             // A second fork of the same request (RFC 3261 8.2.2.2).
             return self.reply(now, invite, Status::LOOP, out);
+        }
+        if invite.fields.value("Replaces").is_some() {
+            return self.handle_replaces(now, invite, out);
         }
         if self.calls.len() >= MAX_CALLS {
             return self.reply(now, invite, BUSY, out);
@@ -155,7 +174,10 @@ impl Ue {
             branch: invite.branch(),
             until: now + RING_TIME,
         };
-        self.add_call(Dialog::from_request(invite, self.tag_for(invite), self.flow(invite)), state);
+        let dialog = Dialog::from_request(invite, self.tag_for(invite), self.flow(invite));
+        let at = self.add_call(dialog, state);
+        self.calls[at].parties.note_invite(invite);
+        self.review_path(now, at, false);
         let content = Content { headers: &self.contact_header(), body: None };
         self.reply_with(now, invite, Status::new(180, "Ringing"), content, out);
         let to = invite.uri("P-Called-Party-ID").or_else(|| invite.uri("To")).unwrap_or_default();
@@ -181,6 +203,7 @@ impl Ue {
         if let Some(at) = self.calls.iter().position(is_it) {
             self.establish(now, at, out);
         }
+        self.confirm_successor(now, Name::of(ack), out);
     }
 
     /// A BYE, an UPDATE or a new INVITE.
@@ -191,9 +214,12 @@ impl Ue {
         it: &Received,
         out: &mut Output,
     ) {
+        self.confirm_successor(now, Name::of(it), out);
         let is_it = |call: &Call| call.dialled.is_none() && call.dialog.has(it);
         let Some(at) = self.calls.iter().position(is_it) else {
-            return self.reply(now, it, Status::NO_TRANSACTION, out);
+            let is_replaced = self.past.fate(Name::of(it)) == Some(Fate::Replaced);
+            let is_due = is_replaced && request.method_name == b"BYE";
+            return self.reply(now, it, if is_due { Status::OK } else { Status::NO_TRANSACTION }, out);
         };
         let call = &mut self.calls[at];
         if !call.dialog.admit(request.cseq, it) {
@@ -205,7 +231,11 @@ impl Ue {
                 self.reply(now, it, Status::OK, out);
                 match rings {
                     true => self.stop_ringing(now, id, Status::TERMINATED, out),
-                    false => self.end_call(at, End::RemoteHungUp, out),
+                    // It may mean that the dialog has been replaced, and have overtaken that news.
+                    false => {
+                        self.calls[at].replacement.is_orphaned = true;
+                        self.end_if_orphaned(at, out);
+                    }
                 }
             }
             // RFC 3261 14.2 and RFC 3311 5.2: the first offer has no answer yet.
@@ -244,8 +274,8 @@ impl Ue {
         }
     }
 
-    fn accept(&mut self, now: Time, at: usize, request: &Received, out: &mut Output) {
-        let (headers, offer) = (&(self.contact_header() + ALLOW), request.message.body());
+    pub(super) fn accept(&mut self, now: Time, at: usize, request: &Received, out: &mut Output) {
+        let (headers, offer) = (&(self.contact_header() + CAPABILITIES), request.message.body());
         let has_sdp = !offer.is_empty() || request.message.bytes().starts_with(b"INVITE");
         let sdp = has_sdp.then(|| self.describe(at, offer));
         let content = Content { headers, body: sdp.as_deref().map(|sdp| ("application/sdp", sdp)) };
@@ -258,7 +288,7 @@ impl Ue {
         sdp::describe(self.address.ip(), call.id.0, call.version, offer)
     }
 
-    fn establish(&mut self, now: Time, at: usize, out: &mut Output) {
+    pub(super) fn establish(&mut self, now: Time, at: usize, out: &mut Output) {
         self.calls[at].state = State::Established;
         out.events.push(Event::Established(self.calls[at].id));
         if self.calls[at].is_unwanted {
@@ -266,15 +296,15 @@ impl Ue {
         }
     }
 
-    fn send_bye(&mut self, now: Time, at: usize, out: &mut Output) {
+    pub(super) fn send_bye(&mut self, now: Time, at: usize, out: &mut Output) {
         let Call { id, mut dialog, .. } = self.remove_call(at);
         self.send(now, &mut dialog, "BYE", Content::default(), Purpose::Bye(id), out);
     }
 
     /// The P-CSCF that a message came by, if this is a phone.
-    fn flow(&self, message: &Received) -> Option<SocketAddr> {
-        let pcscfs = self.settings.pcscfs.iter().filter(|it| it.ip() == message.from.ip());
-        pcscfs.max_by_key(|it| **it == message.from).copied()
+    pub(super) fn flow(&self, message: &Received) -> Option<SocketAddr> {
+        let pcscfs = self.known_pcscfs().filter(|it| it.ip() == message.from.ip());
+        pcscfs.max_by_key(|it| *it == message.from)
     }
 
     pub(super) fn add_call(&mut self, dialog: Dialog, state: State) -> usize {
@@ -284,6 +314,8 @@ impl Ue {
             dialog,
             state,
             dialled: None,
+            parties: Parties::default(),
+            replacement: Replacement::default(),
             version: 0,
             is_unwanted: false,
         });
@@ -301,6 +333,9 @@ impl Ue {
     fn remove_call(&mut self, at: usize) -> Call {
         let call = self.calls.remove(at);
         self.calls.shrink_to_fit();
+        if call.is_answered() {
+            self.past.note(&call.dialog, Fate::Ended);
+        }
         call
     }
 }

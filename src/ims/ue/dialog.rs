@@ -2,9 +2,11 @@
 
 use std::net::SocketAddr;
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::Content;
 use super::received::{Received, text};
-use crate::wire::sip::{Address, Message, StartLine, Uri};
+use crate::wire::sip::{Address, Message, StartLine, Uri, fields};
 
 /// Also describes a request that has not made a dialog yet, or never will.
 #[derive(Clone, Debug)]
@@ -19,6 +21,30 @@ pub(super) struct Dialog {
     hop: Option<SocketAddr>,
     pub local_cseq: u32,
     remote_cseq: Option<u32>,
+    /// We have made its Call-ID.
+    pub is_ours: bool,
+}
+
+/// A hash of a dialog's Call-ID, our tag and theirs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Name(u64);
+
+impl Name {
+    /// That of the dialog which the request is in.
+    pub fn of(request: &Received) -> Name {
+        Name::new([request.fields.value("Call-ID"), request.tag("To"), request.tag("From")])
+    }
+
+    /// RFC 3891 6.1.
+    pub fn in_replaces(value: &[u8]) -> Option<Name> {
+        let call_id = value.split(|&byte| byte == b';').next()?.trim_ascii();
+        let [ours, theirs] = ["to-tag", "from-tag"].map(|name| fields::param(value, name));
+        ours.and(theirs).map(|_| Name::new([Some(call_id), ours, theirs]))
+    }
+
+    fn new(parts: [Option<&[u8]>; 3]) -> Name {
+        Name(parts.iter().fold(0, |seed, part| xxh3_64_with_seed(part.unwrap_or_default(), seed)))
+    }
 }
 
 impl Dialog {
@@ -32,6 +58,7 @@ impl Dialog {
             hop,
             local_cseq: 0,
             remote_cseq: None,
+            is_ours: true,
         }
     }
 
@@ -48,6 +75,7 @@ impl Dialog {
             hop,
             local_cseq: response.number("CSeq").unwrap_or_default(),
             remote_cseq: None,
+            is_ours: true,
         }
     }
 
@@ -64,11 +92,27 @@ impl Dialog {
             hop,
             local_cseq: 0,
             remote_cseq: request.number("CSeq"),
+            is_ours: false,
         }
     }
 
     pub fn hop(&self) -> Option<SocketAddr> {
         self.hop
+    }
+
+    pub fn name(&self) -> Name {
+        Name::new([Some(self.call_id.as_bytes()), tag(&self.local), tag(&self.remote)])
+    }
+
+    /// The value of a Replaces that names it to the other end.
+    pub fn replaces(&self) -> String {
+        let [theirs, ours] = [&self.remote, &self.local].map(|it| text(tag(it).unwrap_or(b"0")));
+        format!("{};to-tag={theirs};from-tag={ours}", self.call_id)
+    }
+
+    /// The other end's Contact, if it can be called from outside the dialog (RFC 5627).
+    pub fn gruu(&self) -> Option<&str> {
+        Uri::parse(self.target.as_bytes())?.param(b"gr").map(|_| &*self.target)
     }
 
     pub fn is_confirmed(&self) -> bool {

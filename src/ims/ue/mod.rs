@@ -8,10 +8,15 @@ mod account;
 mod call;
 mod dialog;
 mod event;
+mod lcf;
+mod parties;
 mod received;
 mod redial;
 mod reg_event;
 mod registration;
+mod relocation;
+mod replaced;
+mod replacing;
 mod restoration;
 mod sdp;
 mod transaction;
@@ -26,7 +31,10 @@ pub use call::CallId;
 use dialog::Dialog;
 pub use event::{Cause, End, Event, Failure, Loss};
 use imsplane_hw::clock::Time;
+pub use lcf::Lcf;
+use lcf::Moves;
 use received::Received;
+use replaced::Past;
 use reg_event::Subscription;
 pub use registration::Binding;
 use registration::Registration;
@@ -34,9 +42,11 @@ use restoration::Restoration;
 use transaction::{Purpose, Transactions};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::ims::transfer::signed;
 use crate::wire::sip::{MAGIC_COOKIE, Message, Request, StartLine, Status};
 
-const ALLOW: &str = "Allow: INVITE, ACK, CANCEL, BYE, UPDATE, MESSAGE, NOTIFY, OPTIONS\r\n";
+const CAPABILITIES: &str =
+    "Allow: INVITE, ACK, CANCEL, BYE, UPDATE, MESSAGE, NOTIFY, OPTIONS\r\nSupported: replaces\r\n";
 /// Starts the user part of a contact, and is followed by the phone's number.
 const CONTACT_PREFIX: &str = "ue-";
 
@@ -59,6 +69,8 @@ pub struct Settings {
     /// How long a P-CSCF may be silent after a request, before it turns to the next. It is probed
     /// at half of this. With none, it has the 32 s of the transaction.
     pub patience: Option<Duration>,
+    /// With one, a CFS can move it to another P-CSCF or S-CSCF.
+    pub lcf: Option<Lcf>,
     pub seed: u64,
 }
 
@@ -72,6 +84,7 @@ impl Default for Settings {
             uses_gruu: false,
             retry: Duration::from_secs(60),
             patience: None,
+            lcf: None,
             seed: 0,
         }
     }
@@ -97,6 +110,8 @@ pub struct Ue {
     subscription: Option<Box<Subscription>>,
     calls: Vec<Call>,
     last_call: CallId,
+    past: Past,
+    moves: Option<Box<Moves>>,
 }
 
 /// A request's own part, which follows the headers of its dialog.
@@ -126,6 +141,8 @@ impl Ue {
             subscription: None,
             calls: Vec::new(),
             last_call: CallId(0),
+            past: Past::default(),
+            moves: None,
         }
     }
 
@@ -164,6 +181,14 @@ impl Ue {
         match message.start_line {
             StartLine::Response { .. } if message.flaw.is_some() => {}
             StartLine::Response { code } => self.handle_response(now, code, &received, out),
+            StartLine::Request { method: b"MESSAGE", .. }
+                if received.has_type(signed::CONTENT_TYPE) =>
+            {
+                let is_heard = self.settings.lcf.is_some() || self.hears(from);
+                if is_heard && Request::check(&message).is_ok() {
+                    self.handle_move(now, &received, out);
+                }
+            }
             StartLine::Request { .. } if !self.hears(from) => {}
             StartLine::Request { method, .. } => match Request::check(&message) {
                 Ok(request) => self.handle_request(now, &request, &received, out),
@@ -171,6 +196,8 @@ impl Ue {
                 Err(status) => self.reply(now, &received, status, out),
             },
         }
+        self.handle_replacement_timeouts(now, out);
+        self.report_move(now, out);
     }
 
     pub fn handle_timeout(&mut self, now: Time, out: &mut Output) {
@@ -181,18 +208,21 @@ impl Ue {
         self.handle_registration_timeout(now, out);
         self.handle_subscription_timeout(now, out);
         self.handle_call_timeouts(now, out);
+        self.handle_relocation_timeout(now, out);
+        self.handle_replacement_timeouts(now, out);
+        self.report_move(now, out);
     }
 
     pub fn poll_deadline(&self) -> Time {
-        let timers = self.calls.iter().map(Call::deadline);
+        let timers = self.calls.iter().map(|call| call.deadline().min(call.replacement_deadline()));
+        let timers = timers.chain(self.moves.as_deref().map(Moves::deadline));
         let timers = timers.chain(self.subscription.as_ref().map(|it| it.refresh_at));
         let timers = timers.chain([self.restoration.deadline()]);
         timers.fold(self.transactions.deadline().min(self.registration.deadline()), Time::min)
     }
 
     fn hears(&self, from: SocketAddr) -> bool {
-        let pcscfs = &self.settings.pcscfs;
-        pcscfs.is_empty() || pcscfs.iter().any(|pcscf| pcscf.ip() == from.ip())
+        self.settings.pcscfs.is_empty() || self.known_pcscfs().any(|pcscf| pcscf.ip() == from.ip())
     }
 
     fn handle_response(&mut self, now: Time, code: u16, response: &Received, out: &mut Output) {
@@ -210,13 +240,18 @@ impl Ue {
         response: Option<&Received>,
         out: &mut Output,
     ) {
-        let trigger = response.filter(|_| matches!(purpose, Purpose::Subscribe | Purpose::Message));
+        let may_trigger = matches!(purpose, Purpose::Subscribe | Purpose::Message | Purpose::Replace(..));
+        let trigger = response.filter(|_| may_trigger);
         if let Some(cause) = trigger.and_then(|it| self.binding()?.read_trigger(code, it)) {
             self.restore(now, cause, out);
         }
         match purpose {
             Purpose::Invite(call) => self.handle_invite_response(now, call, code, response, out),
+            Purpose::Replace(call, attempt) => {
+                self.handle_replacement_response(now, (call, attempt), code, response, out);
+            }
             _ if code < 200 => {}
+            Purpose::Retract(call) => self.handle_retraction(now, call, code, out),
             Purpose::Register => self.handle_register_response(now, code, response, out),
             Purpose::Subscribe => self.handle_subscribe_response(now, code, response, out),
             Purpose::Bye(call) => out.events.push(Event::Ended { call, end: End::HungUp(code) }),
@@ -233,7 +268,8 @@ impl Ue {
         if self.transactions.absorbs(it, out) {
             return;
         }
-        let required = it.joined("Require");
+        let unknown = it.fields.values("Require").filter(|it| !it.eq_ignore_ascii_case(b"replaces"));
+        let required = Vec::from_iter(unknown.map(received::text)).join(", ");
         match request.method_name {
             b"CANCEL" => self.handle_cancel(now, it, out),
             _ if !required.is_empty() => {
@@ -260,7 +296,7 @@ impl Ue {
             method => {
                 let refusal = Status::new(405, "Method Not Allowed");
                 let status = if method == b"OPTIONS" { Status::OK } else { refusal };
-                self.reply_with(now, it, status, Content { headers: ALLOW, body: None }, out);
+                self.reply_with(now, it, status, Content { headers: CAPABILITIES, body: None }, out);
             }
         }
     }

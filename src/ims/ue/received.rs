@@ -48,6 +48,16 @@ impl<'a> Received<'a> {
         Address::parse(self.fields.value(name)?)?.tag
     }
 
+    pub fn has_type(&self, wanted: &str) -> bool {
+        let kind = self.text("Content-Type");
+        kind.split(';').next().unwrap_or_default().trim().eq_ignore_ascii_case(wanted)
+    }
+
+    /// Whether it is a response with this code and this very phrase.
+    pub fn has_status(&self, Status { code, reason }: Status) -> bool {
+        self.message.bytes().starts_with(format!("SIP/2.0 {code} {reason}\r\n").as_bytes())
+    }
+
     pub fn sender(&self) -> String {
         self.uri("P-Asserted-Identity").or_else(|| self.uri("From")).unwrap_or_default()
     }

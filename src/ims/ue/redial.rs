@@ -6,13 +6,15 @@ use std::time::Duration;
 use imsplane_hw::clock::Time;
 
 use super::call::State;
+use super::parties::Parties;
 use super::received::Received;
+use super::replacing::Replacement;
 use super::transaction::{Purpose, TIMEOUT};
-use super::{ALLOW, Binding, CallId, Cause, Content, End, Output, Ue};
+use super::{Binding, CAPABILITIES, CallId, Cause, Content, End, Output, Ue};
 use crate::wire::sip::Status;
 
-/// Starts the response that goes with a restoration NOTIFY, and may overtake it.
-const SEE_NOTIFY: &[u8] = b"SIP/2.0 480 Register Again\r\n";
+/// The response that goes with a restoration NOTIFY, and may overtake it.
+const SEE_NOTIFY: Status = Status::new(480, "Register Again");
 /// Time for that NOTIFY to be sent three times.
 const NOTIFY_WAIT: Duration = Duration::from_secs(2);
 
@@ -53,7 +55,7 @@ impl Ue {
             return self.end_call(at, End::Failed(code), out);
         };
         let cause = match response {
-            Some(it) if it.message.bytes().starts_with(SEE_NOTIFY) => {
+            Some(it) if it.has_status(SEE_NOTIFY) => {
                 self.calls[at].state = State::Refused { until: now + NOTIFY_WAIT, code };
                 return;
             }
@@ -153,10 +155,13 @@ impl Ue {
         let Some(mut dialled) = self.calls[at].dialled.take() else { return };
         (dialled.invites, dialled.binding) = (dialled.invites + 1, self.binding().cloned());
         let (mut dialog, offer) = (self.open_dialog(now, &dialled.to), self.describe(at, b""));
-        let headers = &format!("{}{ALLOW}{}", self.contact_header(), dialled.headers);
+        let headers = &format!("{}{CAPABILITIES}{}", self.contact_header(), dialled.headers);
         let content = Content { headers, body: Some(("application/sdp", &offer)) };
         self.send(now, &mut dialog, "INVITE", content, Purpose::Invite(self.calls[at].id), out);
+        let default = dialled.binding.as_ref().map(|it| &*it.identities[0]);
         let call = &mut self.calls[at];
+        call.parties = Parties::of_caller(&dialled.to, &dialled.headers, default);
+        call.replacement = Replacement::default();
         (call.dialog, call.state, call.dialled) = (dialog, State::Calling, Some(dialled));
     }
 }

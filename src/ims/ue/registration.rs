@@ -9,9 +9,11 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 use super::account::Credentials;
 use super::dialog::Dialog;
 use super::received::{Received, leading_number, text};
+use super::relocation::Relocation;
 use super::transaction::{Purpose, Transactions};
 use super::{Content, Event, Failure, Loss, Output, Ue};
 use crate::ims::auth::digest::Digest;
+use crate::ims::transfer::command::FEATURE_TAG;
 use crate::wire::sip::fields::param;
 
 /// The REGISTERs of one attempt. A 423, a resynchronisation and a stale nonce together need six.
@@ -43,13 +45,13 @@ pub(super) struct Registration {
     expires: u32,
     is_wanted: bool,
     /// Counts on through the list of P-CSCFs.
-    pcscf: usize,
+    pub pcscf: usize,
     /// Attempts that have failed in a row.
     failures: u32,
     /// REGISTERs in this attempt.
-    rounds: u8,
+    pub rounds: u8,
     trusts_network: bool,
-    next_attempt: Time,
+    pub next_attempt: Time,
     pub binding: Option<Box<Binding>>,
 }
 
@@ -84,6 +86,17 @@ impl Registration {
         self.is_wanted && (self.next_attempt != Time::NEVER || transactions.has(Purpose::Register))
     }
 
+    /// That of its REGISTERs, once it has sent one.
+    pub fn call_id(&self) -> Option<String> {
+        (self.cseq > 0).then(|| format!("{:016x}", self.call_id))
+    }
+
+    /// Makes the next attempt due `at`, or sooner if the binding has been shortened.
+    pub fn resume(&mut self, now: Time, at: Time) {
+        let left = self.binding.as_ref().map(|it| (it.expires_at.max(now) - now).as_secs() as u32);
+        self.next_attempt = left.map_or(at, |left| at.min(refresh_time(now, left)));
+    }
+
     pub fn shorten(&mut self, now: Time, expires: u32) {
         let at = now + Duration::from_secs(expires.into());
         if let Some(binding) = self.binding.as_mut().filter(|it| at < it.expires_at) {
@@ -103,6 +116,7 @@ impl Ue {
     }
 
     pub fn deregister(&mut self, now: Time, out: &mut Output) {
+        self.abandon_move(now, None, out);
         self.registration.is_wanted = false;
         self.release_calls(now, false, out);
         self.attempt(now, out);
@@ -115,7 +129,8 @@ impl Ue {
     /// The one that the next REGISTER goes to.
     pub fn pcscf(&self) -> Option<SocketAddr> {
         let pcscfs = &self.settings.pcscfs;
-        Some(pcscfs[self.registration.pcscf.checked_rem(pcscfs.len())?])
+        let listed = || Some(pcscfs[self.registration.pcscf.checked_rem(pcscfs.len())?]);
+        self.relocation().and_then(Relocation::pcscf).or_else(listed)
     }
 
     pub(super) fn handle_registration_timeout(&mut self, now: Time, out: &mut Output) {
@@ -130,6 +145,9 @@ impl Ue {
     /// In place of any attempt that is under way or due.
     pub(super) fn register_afresh(&mut self, at: Time, leaves_pcscf: bool) {
         self.transactions.abandon(Purpose::Register);
+        if leaves_pcscf {
+            self.leave_assigned_pcscf();
+        }
         let present = self.binding().map(|binding| binding.pcscf);
         if let Some(place) = self.settings.pcscfs.iter().position(|&it| Some(it) == present) {
             self.registration.pcscf = place + usize::from(leaves_pcscf);
@@ -165,13 +183,15 @@ impl Ue {
                 .map(|credentials| self.send_register(now, credentials, out)),
             _ => Err(Failure::Refused(code)),
         };
-        if let Err(failure) = outcome {
-            let retry_after = response.and_then(|it| it.number("Retry-After"));
-            self.fail(now, failure, retry_after, out);
+        let retry_after = response.and_then(|it| it.number("Retry-After"));
+        match outcome {
+            Ok(()) => {}
+            Err(failure) if self.is_registering_for_move() => self.abandon_move(now, Some(failure), out),
+            Err(failure) => self.fail(now, failure, retry_after, out),
         }
     }
 
-    fn attempt(&mut self, now: Time, out: &mut Output) {
+    pub(super) fn attempt(&mut self, now: Time, out: &mut Output) {
         self.transactions.abandon(Purpose::Register);
         (self.registration.rounds, self.registration.next_attempt) = (0, Time::NEVER);
         if self.registration.cseq == 0 {
@@ -187,9 +207,10 @@ impl Ue {
         dialog.target = format!("sip:{}", self.account.domain()).into();
         dialog.local_cseq = cseq;
         let headers = &format!(
-            "Contact: <{}>;+sip.instance=\"<{}>\"\r\nExpires: {}\r\nSupported: path, gruu\r\n{}",
+            "Contact: <{}>;+sip.instance=\"<{}>\"{}\r\nExpires: {}\r\nSupported: path, gruu\r\n{}",
             self.contact(),
             self.instance(),
+            self.settings.lcf.as_ref().map_or(String::new(), |_| format!(";{FEATURE_TAG}")),
             if is_wanted { expires } else { 0 },
             credentials.header
         );
@@ -267,7 +288,8 @@ impl Ue {
         let is_refresh = self.binding().is_some_and(|old| {
             old.pcscf == binding.pcscf && old.service_route == binding.service_route
         });
-        self.registration.binding = Some(Box::new(binding));
+        let old = self.registration.binding.replace(Box::new(binding));
+        self.complete_move(now, old.map(|it| it.pcscf), !is_refresh);
         (self.registration.failures, self.registration.next_attempt) =
             (0, refresh_time(now, expires));
         out.events.push(Event::Registered { expires });
@@ -294,10 +316,14 @@ impl Ue {
             }
             return self.release_calls(now, false, out);
         }
+        let is_the_pcscfs = matches!(failure, Failure::Refused(305 | 408 | 503 | 504));
+        if is_the_pcscfs && self.leave_assigned_pcscf() {
+            return self.attempt(now, out);
+        }
         let (registration, pcscfs) =
             (&mut self.registration, self.settings.pcscfs.len().max(1) as u32);
         registration.failures += 1;
-        if matches!(failure, Failure::Refused(305 | 408 | 503 | 504)) {
+        if is_the_pcscfs {
             registration.pcscf += 1;
             if !registration.failures.is_multiple_of(pcscfs) {
                 return self.attempt(now, out);

@@ -10,6 +10,7 @@ use roxmltree::Document;
 use super::dialog::Dialog;
 use super::received::Received;
 use super::reg_event::children;
+use super::relocation::Relocation;
 use super::transaction::Purpose;
 use super::{Binding, Cause, Content, Event, Output, Ue};
 use crate::wire::sip::fields::split;
@@ -74,6 +75,7 @@ impl Ue {
     /// The packet core has detached it, and it has attached again. It registers through the next
     /// P-CSCF, and keeps its calls.
     pub fn reattach(&mut self, now: Time, out: &mut Output) {
+        self.abandon_move(now, None, out);
         // The network paces these, and may be holding a call.
         self.restoration.calm_at = now;
         // A REGISTER from before may have been granted and then revoked, with its 200 still to come.
@@ -84,6 +86,11 @@ impl Ue {
     /// Registers afresh, unless it is doing so or does not want to be registered.
     pub(super) fn restore(&mut self, now: Time, cause: Cause, out: &mut Output) {
         if self.restoration.is_under_way || !self.registration.is_kept_up(&self.transactions) {
+            return;
+        }
+        if self.is_registering_for_move() {
+            // The network may have the new registration already.
+            self.restoration.is_under_way = true;
             return;
         }
         let earlier = if now < self.restoration.calm_at { self.restoration.in_a_row } else { 0 };
@@ -115,8 +122,13 @@ impl Ue {
 
     /// With no other P-CSCF to turn to, the transaction's own timeout is soon enough.
     pub(super) fn keep_vigil(&mut self, now: Time, pcscf: SocketAddr) {
-        let patience = self.settings.patience.filter(|_| self.settings.pcscfs.len() > 1);
-        let is_kept = self.restoration.vigil.as_ref().is_some_and(|it| it.pcscf == pcscf);
+        let given = self.relocation().and_then(Relocation::pcscf);
+        let has_another = self.settings.pcscfs.len() > 1 || given.is_some_and(|it| !self.settings.pcscfs.contains(&it));
+        let patience = self.settings.patience.filter(|_| has_another);
+        // A call by the old P-CSCF must not end the vigil over the one that we are moving to.
+        let target = given.filter(|_| self.is_registering_for_move());
+        let vigil = self.restoration.vigil.as_ref();
+        let is_kept = vigil.is_some_and(|it| it.pcscf == pcscf || Some(it.pcscf) == target);
         if let Some(patience) = patience.filter(|_| !is_kept) {
             let vigil = Vigil { pcscf, probe_at: now + patience / 2, ends_at: now + patience };
             self.restoration.vigil = Some(Box::new(vigil));
@@ -158,10 +170,8 @@ impl Ue {
 
 /// Whether the body asks for an initial registration (TS 24.229 7.6).
 fn has_trigger(message: &Received) -> bool {
-    let kind = message.text("Content-Type");
-    let kind = kind.split(';').next().unwrap_or_default().trim();
     let xml = str::from_utf8(message.message.body()).ok();
-    let xml = xml.filter(|_| kind.eq_ignore_ascii_case("application/3gpp-ims+xml"));
+    let xml = xml.filter(|_| message.has_type("application/3gpp-ims+xml"));
     let Some(document) = xml.and_then(|xml| Document::parse(xml).ok()) else { return false };
     let root = document.root_element();
     root.has_attribute("version")

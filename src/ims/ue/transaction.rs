@@ -26,9 +26,19 @@ pub(super) enum Purpose {
     Register,
     Subscribe,
     Invite(CallId),
+    /// An INVITE with Replaces, and its number among those of the call.
+    Replace(CallId, u32),
+    /// The BYE of a replacement that has had no ACK.
+    Retract(CallId),
     Bye(CallId),
     Message,
     Unheeded,
+}
+
+impl Purpose {
+    fn is_invite(self) -> bool {
+        matches!(self, Purpose::Invite(_) | Purpose::Replace(..))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -129,8 +139,8 @@ impl Transactions {
         self.clients.iter().filter(|it| it.dialogs.is_empty()).find(is_named)?.call()
     }
 
-    pub fn cancel(&mut self, now: Time, call: CallId, out: &mut Output) {
-        if let Some(at) = self.clients.iter().position(|it| it.call() == Some(call)) {
+    pub fn cancel(&mut self, now: Time, invite: Purpose, out: &mut Output) {
+        if let Some(at) = self.clients.iter().position(|it| it.purpose == invite) {
             self.cancel_at(now, at, out);
         }
     }
@@ -160,14 +170,14 @@ impl Transactions {
         let at = self.clients.iter().position(|client| client.request.matches(response))?;
         let Client { purpose, state, request, .. } = &mut self.clients[at];
         let (purpose, was) = (*purpose, *state);
-        let Purpose::Invite(_) = purpose else {
+        if !purpose.is_invite() {
             request.interval = T2;
             if code >= 200 {
                 self.clients.remove(at);
                 self.clients.shrink_to_fit();
             }
             return Some(purpose);
-        };
+        }
         request.repeat_at = Time::NEVER;
         match was {
             State::Finished => {}
@@ -253,7 +263,7 @@ impl Transactions {
         for Client { purpose, request, .. } in &mut self.clients {
             request.repeat(
                 now,
-                if matches!(purpose, Purpose::Invite(_)) { TIMEOUT } else { T2 },
+                if purpose.is_invite() { TIMEOUT } else { T2 },
                 out,
             );
         }

@@ -1,5 +1,7 @@
 //! The phone against a network that the test writes by hand, and against itself under loss.
 
+mod moves;
+mod pair;
 mod restoration;
 
 use super::*;
@@ -56,9 +58,12 @@ impl Bench {
     }
 
     fn hear(&mut self, message: &str) {
+        self.hear_from(&self.ue.pcscf().unwrap().to_string(), message);
+    }
+
+    fn hear_from(&mut self, from: &str, message: &str) {
         assert_eq!(Ue::number_of(message.as_bytes()), Some(5));
-        let from = self.ue.pcscf().unwrap();
-        self.ue.handle_datagram(self.now, from, message.as_bytes(), &mut self.out);
+        self.ue.handle_datagram(self.now, from.parse().unwrap(), message.as_bytes(), &mut self.out);
     }
 
     fn respond(&mut self, request: &str, code: u16, headers: &str) {
@@ -66,9 +71,13 @@ impl Bench {
     }
 
     fn respond_as(&mut self, tag: &str, request: &str, code: u16, headers: &str) {
+        self.respond_from(&self.ue.pcscf().unwrap().to_string(), tag, request, code, headers);
+    }
+
+    fn respond_from(&mut self, pcscf: &str, tag: &str, request: &str, code: u16, headers: &str) {
         let [via, from, to, id, cseq] =
             ["Via", "From", "To", "Call-ID", "CSeq"].map(|it| header(request, it));
-        self.hear(&format!(
+        self.hear_from(pcscf, &format!(
             "SIP/2.0 {code} X\r\nv: {via}\r\nf: {from}\r\nt: {to};tag={tag}\r\ni: {id}\r\n\
              CSeq: {cseq}\r\n{headers}\r\n"
         ));

@@ -9,7 +9,7 @@ const ROUTE: &str = "sip:orig@s;lr";
 const PATH: &str = "sip:flow@p;lr";
 const REGISTERED: Event = Event::Registered { expires: 3600 };
 
-fn trigger(asserted: &str) -> String {
+pub(super) fn trigger(asserted: &str) -> String {
     format!("P-Asserted-Identity: <{asserted}>\r\n{XML}")
 }
 
