@@ -2,12 +2,13 @@
 //!
 //! It learns from each 200 to a REGISTER which identities a flow may use, and holds it to those.
 
+mod drain;
 mod register;
 mod registration;
 mod session;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 
 use imsplane_hw::clock::Time;
 use register::Registering;
@@ -17,8 +18,7 @@ use super::cscfs::RoleMetrics;
 use super::headers::{self, INTERNAL, OwnName, remove_secrets};
 use super::registry::{Held, Key, Keys, Of, Registry};
 use super::stopwatch::Stopwatch;
-use super::transfer::directive::{Directive, NOT_FOR_THIS_ROLE};
-use super::transfer::place_of;
+use super::transfer::directive::Directive;
 use crate::control::config::cscf;
 use crate::control::log::Log;
 use crate::sip::{Arrival, Core, Edit, Event, Flow, Notes, Passing, Role};
@@ -135,16 +135,6 @@ impl Pcscf {
         self.serial += 1;
         let icid = self.keys().key(Of::Serial, [b"icid", &self.serial.to_le_bytes()]).text();
         edit.add("P-Charging-Vector", [b"icid-value=", &icid]);
-    }
-
-    fn obey(&self, directive: Directive) -> Status {
-        let Directive::Draining(places) = directive else { return NOT_FOR_THIS_ROLE };
-        let is_draining = places.contains(&place_of(&self.shared.name.0.uri()));
-        if self.shared.is_draining.swap(is_draining, Relaxed) != is_draining {
-            let news = if is_draining { "takes no new phones" } else { "takes new phones again" };
-            self.log.info(move |f| write!(f, "the P-CSCF {news}, as its CFS says"));
-        }
-        Status::OK
     }
 
     fn keys(&self) -> &Keys {

@@ -1,6 +1,5 @@
 //! A REGISTER on its way in, and its response on the way out (TS 24.229 5.2.2).
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use imsplane_hw::clock::Time;
@@ -52,7 +51,7 @@ impl Pcscf {
             public.zip(public.and_then(|it| origin.key_of(self.keys(), it))).ok_or(BAD_IDENTITY)?;
         self.check_welcome(request.uri.at.host, key)
             .inspect_err(|_| self.counters.register_refused.bump())?;
-        if shared.is_draining.load(Relaxed) && shared.registrations.get(key).is_none() {
+        if self.is_draining() && shared.registrations.get(key).is_none() {
             self.counters.draining.bump();
             return Err(DRAINING);
         }

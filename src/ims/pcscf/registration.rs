@@ -50,9 +50,13 @@ impl Origin {
             && !flow.is_tls()
             && (!flow.is_udp() || flow.remote.port() == flow.listening_port);
         match is_direct {
-            true => Origin { kind: Kind::Host, address: flow.listening_at().address },
+            true => Origin::host(flow.listening_at().address),
             false => Origin::exactly(flow),
         }
+    }
+
+    pub fn host(address: SocketAddr) -> Origin {
+        Origin { kind: Kind::Host, address }
     }
 
     pub fn exactly(flow: &Flow) -> Origin {
@@ -63,7 +67,7 @@ impl Origin {
     /// A phone may have learnt its public address, and changed its Via, since it registered.
     pub fn candidates(flow: &Flow, via: &Via<'_>) -> [Origin; 2] {
         let (likeliest, exact) = (Origin::of(flow, via), Origin::exactly(flow));
-        let as_host = Origin { kind: Kind::Host, address: flow.remote };
+        let as_host = Origin::host(flow.remote);
         [likeliest, if likeliest == exact && flow.is_udp() { as_host } else { exact }]
     }
 

@@ -116,7 +116,8 @@ impl Scscf {
             core.sleep(arrival.ticket, age.max(LOOK_AGAIN_AFTER));
             self.notes.set(arrival.ticket, Note::Early(chain));
             return Ok(());
-        } else if is_partial {
+        } else if is_partial || fields.value("Replaces").is_some() {
+            // The second is for a call that is up, which an attach would end.
             return Err(headers::NOT_REGISTERED);
         }
         let since = stopwatch::ago(self.now(), core.age(arrival.ticket));

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::api::Node;
 use super::signed::CONTENT_TYPE;
 use crate::control::config::Network;
 use crate::ims::headers::UNTRUSTED;
@@ -9,7 +10,7 @@ use crate::sip::Arrival;
 use crate::wire::sip::{Fields, Status, write};
 
 /// The user part of its Request-URI.
-pub const ADDRESSEE: &str = "cfs-directive";
+const ADDRESSEE: &str = "cfs-directive";
 pub const NOT_FOR_THIS_ROLE: Status = Status::new(501, "Not A Directive For This Role");
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -17,6 +18,9 @@ pub const NOT_FOR_THIS_ROLE: Status = Status::new(501, "Not A Directive For This
 pub enum Directive {
     /// All the nodes that are to get no new users, each as its host and port.
     Draining(Vec<String>),
+    /// These have left a draining P-CSCF, which would else take them back as its own. Each is a
+    /// public identity and its contact.
+    Departed(Vec<(String, String)>),
     /// The S-CSCF is to ask this user's phones to register again.
     Reregister(String),
 }
@@ -46,4 +50,9 @@ impl Directive {
         write::body(&mut rest, &serde_json::to_vec(self).expect("it is plain data"));
         rest
     }
+}
+
+/// The Request-URI of one for this node.
+pub fn uri(node: &Node) -> String {
+    node.uri.replacen(':', &format!(":{ADDRESSEE}@"), 1)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::api::{Node, Order, Reason, Role};
 use super::command::{self, IN_A_CALL};
-use super::directive::{ADDRESSEE, Directive};
+use super::directive::{self, Directive};
 use super::mailbox::{Errand, Outgoing, Response};
 use super::run::Trial;
 use super::signed::Letter;
@@ -110,6 +110,10 @@ impl Move {
             false => it.tell(setting),
         }
         Ok(it)
+    }
+
+    pub fn contacts(&self) -> impl Iterator<Item = (String, String)> {
+        self.devices.iter().map(|it| (it.user.clone(), it.phone.contact.clone()))
     }
 
     /// Whether it waits for the core, and not for a phone's timer.
@@ -227,7 +231,7 @@ impl Move {
             requests.push((self.id, Outgoing::new(line, own_uri, &call_id(part), &end, timeout)));
         }
         if stock.is_some() && target.role == Role::Scscf {
-            let (uri, call_id) = (directive_uri(&order.from), call_id(self.devices.len()));
+            let (uri, call_id) = (directive::uri(&order.from), call_id(self.devices.len()));
             let end = Directive::Reregister(self.user.clone()).written();
             let request = Outgoing::new(("MESSAGE", &uri), own_uri, &call_id, &end, timeout / 4);
             requests.push((self.id + 1, request));
@@ -314,10 +318,6 @@ impl Move {
     fn note(&mut self, reason: Reason, detail: String) {
         self.setback.get_or_insert((reason, detail));
     }
-}
-
-pub fn directive_uri(node: &Node) -> String {
-    node.uri.replacen(':', &format!(":{ADDRESSEE}@"), 1)
 }
 
 /// For a user who has left the source.

@@ -10,6 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::api::{Node, NodeStatus, Order, Reason, Role, State};
+use super::directive::Directive;
 use super::mailbox::Mail;
 use super::moves::{Move, Verdict};
 use super::runner::Bench;
@@ -29,6 +30,7 @@ const WAIT_FOR_TARGET: Duration = Duration::from_secs(30);
 /// A drain looks again for users who came while it ran, and for this long after it began.
 const MAX_PASSES: u8 = 5;
 const SETTLING: Duration = Duration::from_secs(1);
+const DEPARTURES_IN_A_MESSAGE: usize = 12;
 const CLOSED_AT_ONCE: usize = 2048;
 
 /// An order as it is stored.
@@ -169,6 +171,7 @@ impl Run {
     fn review(&mut self, store: &mut Transaction<'_>, bench: &mut Bench) -> Result<(), Error> {
         let due = Vec::from_iter(self.moves.iter().filter(|(_, it)| it.is_due(bench.now)));
         let placements = self.read(store, due.iter().map(|(_, it)| &*it.user), bench)?;
+        let mut departed = Vec::new();
         for id in Vec::from_iter(due.into_iter().map(|(id, _)| *id)) {
             let mut it = self.moves.remove(&id).expect("it has just been seen");
             let setting = &mut bench.setting(&self.record.order, &self.site);
@@ -178,8 +181,17 @@ impl Run {
                     if let Verdict::Moved { .. } = verdict {
                         bench.figures.move_times.record(bench.now.saturating_sub(it.started));
                     }
+                    if let Verdict::Moved { .. } | Verdict::Gone = verdict {
+                        departed.extend(it.contacts());
+                    }
                     self.conclude(&it.user, it.trial, verdict, bench);
                 }
+            }
+        }
+        let Record { order, network, .. } = &self.record;
+        if order.drain && self.site.is_pcscf && network.is_empty() {
+            for some in departed.chunks(DEPARTURES_IN_A_MESSAGE) {
+                bench.direct(&order.from, &Directive::Departed(some.to_vec()));
             }
         }
         self.save_moves(store)

@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::api::{Order, State};
-use super::mailbox::{Errand, Mailbox};
+use super::api::{Node, Order, State};
+use super::directive::{self, Directive};
+use super::mailbox::{Errand, Mailbox, Outgoing};
 use super::moves::Setting;
 use super::run::{Record, Run};
 use super::watch::Watch;
@@ -56,8 +57,8 @@ pub struct Bench {
     pub now: Duration,
     pub desk: Arc<Desk>,
     pub figures: Arc<Figures>,
-    pub own_uri: String,
-    pub errands: Vec<Errand>,
+    own_uri: String,
+    errands: Vec<Errand>,
     reattach_code: u32,
     last_id: u64,
 }
@@ -84,6 +85,23 @@ impl Bench {
     pub fn next_id(&mut self) -> u64 {
         self.last_id += 2;
         self.last_id
+    }
+
+    /// Returns the tag of its response, as does the next.
+    pub fn probe(&mut self, node: &Node) -> u64 {
+        self.send(("OPTIONS", &node.uri), b"Content-Length: 0\r\n\r\n")
+    }
+
+    pub fn direct(&mut self, node: &Node, directive: &Directive) -> u64 {
+        self.send(("MESSAGE", &directive::uri(node)), &directive.written())
+    }
+
+    fn send(&mut self, line: (&'static str, &str), end: &[u8]) -> u64 {
+        let (tag, timeout) = (self.next_id(), self.desk.config.probe_timeout());
+        let call_id = format!("{:x}.{tag:x}", self.now.as_millis());
+        let request = Outgoing::new(line, &self.own_uri, &call_id, end, timeout);
+        self.errands.push(Errand::Sip { tag, request });
+        tag
     }
 
     pub fn setting<'a>(&'a mut self, order: &'a Order, site: &'a Site) -> Setting<'a> {

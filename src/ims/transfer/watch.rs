@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::Every;
 use super::api::{Health, NodeStatus, Role};
 use super::directive::Directive;
-use super::mailbox::{Errand, Mail, Outgoing, Response};
-use super::moves::directive_uri;
+use super::mailbox::{Mail, Response};
 use super::runner::Bench;
 use crate::store::{Error, Transaction};
 
@@ -81,12 +80,11 @@ impl Watch {
                 }
             }
             if it.probe.is_none() && it.probes.is_due(bench.now, PROBE_EVERY) {
-                it.probe = Some(send(("OPTIONS", &node.uri), b"Content-Length: 0\r\n\r\n", bench));
+                it.probe = Some(bench.probe(node));
             }
             if matches!(node.role, Role::Pcscf | Role::Icscf) && it.must_tell(&draining, bench.now)
             {
-                let (uri, end) = (directive_uri(node), Directive::Draining(draining.clone()));
-                it.directive = Some(send(("MESSAGE", &uri), &end.written(), bench));
+                it.directive = Some(bench.direct(node, &Directive::Draining(draining.clone())));
             }
             let refusal = it.response.as_ref().filter(|it| it.code.is_some() && !it.is_success());
             if let Some(refusal) = refusal.filter(|_| !draining.is_empty() && !it.is_complained_of)
@@ -124,13 +122,4 @@ impl Watched {
         }
         must
     }
-}
-
-/// Returns its tag.
-fn send(line: (&'static str, &str), end: &[u8], bench: &mut Bench) -> u64 {
-    let (tag, timeout) = (bench.next_id(), bench.desk.config.probe_timeout());
-    let call_id = format!("{:x}.{tag:x}", bench.now.as_millis());
-    let request = Outgoing::new(line, &bench.own_uri, &call_id, end, timeout);
-    bench.errands.push(Errand::Sip { tag, request });
-    tag
 }

@@ -7,10 +7,10 @@ use imsplane_hw::clock::Time;
 
 use super::dialog::{Dialog, Name};
 use super::parties::Parties;
-use super::replaced::Fate;
-use super::replacing::Replacement;
 use super::received::Received;
 use super::redial::Dialled;
+use super::replaced::Fate;
+use super::replacing::Replacement;
 use super::transaction::{Purpose, TIMEOUT};
 use super::{CAPABILITIES, Content, End, Event, Output, Ue, sdp};
 use crate::wire::sip::{Message, Request, Status};
@@ -137,7 +137,13 @@ impl Ue {
     }
 
     /// Every 2xx is acknowledged. One from a second fork is then hung up (RFC 3261 13.2.2.4).
-    pub(super) fn handle_acceptance(&mut self, now: Time, at: Option<usize>, ok: &Received, out: &mut Output) {
+    pub(super) fn handle_acceptance(
+        &mut self,
+        now: Time,
+        at: Option<usize>,
+        ok: &Received,
+        out: &mut Output,
+    ) {
         let Some(mut dialog) = self.acknowledge(now, ok, out) else { return };
         match at.filter(|&at| matches!(self.calls[at].state, State::Calling)) {
             Some(at) => {
@@ -150,7 +156,12 @@ impl Ue {
     }
 
     /// Returns the dialog that the 2xx makes, unless it is a repeat.
-    pub(super) fn acknowledge(&mut self, now: Time, ok: &Received, out: &mut Output) -> Option<Dialog> {
+    pub(super) fn acknowledge(
+        &mut self,
+        now: Time,
+        ok: &Received,
+        out: &mut Output,
+    ) -> Option<Dialog> {
         let dialog = Dialog::from_response(ok, self.flow(ok));
         let ack = dialog.request("ACK", &self.via(now), Content::default());
         out.datagrams.extend(dialog.next_hop(&ack).map(|to| (to, ack)));
@@ -219,7 +230,12 @@ impl Ue {
         let Some(at) = self.calls.iter().position(is_it) else {
             let is_replaced = self.past.fate(Name::of(it)) == Some(Fate::Replaced);
             let is_due = is_replaced && request.method_name == b"BYE";
-            return self.reply(now, it, if is_due { Status::OK } else { Status::NO_TRANSACTION }, out);
+            return self.reply(
+                now,
+                it,
+                if is_due { Status::OK } else { Status::NO_TRANSACTION },
+                out,
+            );
         };
         let call = &mut self.calls[at];
         if !call.dialog.admit(request.cseq, it) {

@@ -34,10 +34,10 @@ use imsplane_hw::clock::Time;
 pub use lcf::Lcf;
 use lcf::Moves;
 use received::Received;
-use replaced::Past;
 use reg_event::Subscription;
 pub use registration::Binding;
 use registration::Registration;
+use replaced::Past;
 use restoration::Restoration;
 use transaction::{Purpose, Transactions};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -240,7 +240,8 @@ impl Ue {
         response: Option<&Received>,
         out: &mut Output,
     ) {
-        let may_trigger = matches!(purpose, Purpose::Subscribe | Purpose::Message | Purpose::Replace(..));
+        let may_trigger =
+            matches!(purpose, Purpose::Subscribe | Purpose::Message | Purpose::Replace(..));
         let trigger = response.filter(|_| may_trigger);
         if let Some(cause) = trigger.and_then(|it| self.binding()?.read_trigger(code, it)) {
             self.restore(now, cause, out);
@@ -268,7 +269,8 @@ impl Ue {
         if self.transactions.absorbs(it, out) {
             return;
         }
-        let unknown = it.fields.values("Require").filter(|it| !it.eq_ignore_ascii_case(b"replaces"));
+        let unknown =
+            it.fields.values("Require").filter(|it| !it.eq_ignore_ascii_case(b"replaces"));
         let required = Vec::from_iter(unknown.map(received::text)).join(", ");
         match request.method_name {
             b"CANCEL" => self.handle_cancel(now, it, out),
@@ -296,7 +298,13 @@ impl Ue {
             method => {
                 let refusal = Status::new(405, "Method Not Allowed");
                 let status = if method == b"OPTIONS" { Status::OK } else { refusal };
-                self.reply_with(now, it, status, Content { headers: CAPABILITIES, body: None }, out);
+                self.reply_with(
+                    now,
+                    it,
+                    status,
+                    Content { headers: CAPABILITIES, body: None },
+                    out,
+                );
             }
         }
     }

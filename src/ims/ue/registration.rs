@@ -186,7 +186,9 @@ impl Ue {
         let retry_after = response.and_then(|it| it.number("Retry-After"));
         match outcome {
             Ok(()) => {}
-            Err(failure) if self.is_registering_for_move() => self.abandon_move(now, Some(failure), out),
+            Err(failure) if self.is_registering_for_move() => {
+                self.abandon_move(now, Some(failure), out)
+            }
             Err(failure) => self.fail(now, failure, retry_after, out),
         }
     }

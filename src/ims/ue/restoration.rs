@@ -123,7 +123,8 @@ impl Ue {
     /// With no other P-CSCF to turn to, the transaction's own timeout is soon enough.
     pub(super) fn keep_vigil(&mut self, now: Time, pcscf: SocketAddr) {
         let given = self.relocation().and_then(Relocation::pcscf);
-        let has_another = self.settings.pcscfs.len() > 1 || given.is_some_and(|it| !self.settings.pcscfs.contains(&it));
+        let has_another = self.settings.pcscfs.len() > 1
+            || given.is_some_and(|it| !self.settings.pcscfs.contains(&it));
         let patience = self.settings.patience.filter(|_| has_another);
         // A call by the old P-CSCF must not end the vigil over the one that we are moving to.
         let target = given.filter(|_| self.is_registering_for_move());

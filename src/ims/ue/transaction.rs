@@ -261,11 +261,7 @@ impl Transactions {
         self.clients.shrink_to_fit();
         self.servers.shrink_to_fit();
         for Client { purpose, request, .. } in &mut self.clients {
-            request.repeat(
-                now,
-                if purpose.is_invite() { TIMEOUT } else { T2 },
-                out,
-            );
+            request.repeat(now, if purpose.is_invite() { TIMEOUT } else { T2 }, out);
         }
         self.servers.iter_mut().for_each(|server| server.response.repeat(now, T2, out));
         failed

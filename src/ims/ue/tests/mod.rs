@@ -77,10 +77,13 @@ impl Bench {
     fn respond_from(&mut self, pcscf: &str, tag: &str, request: &str, code: u16, headers: &str) {
         let [via, from, to, id, cseq] =
             ["Via", "From", "To", "Call-ID", "CSeq"].map(|it| header(request, it));
-        self.hear_from(pcscf, &format!(
-            "SIP/2.0 {code} X\r\nv: {via}\r\nf: {from}\r\nt: {to};tag={tag}\r\ni: {id}\r\n\
+        self.hear_from(
+            pcscf,
+            &format!(
+                "SIP/2.0 {code} X\r\nv: {via}\r\nf: {from}\r\nt: {to};tag={tag}\r\ni: {id}\r\n\
              CSeq: {cseq}\r\n{headers}\r\n"
-        ));
+            ),
+        );
     }
 
     /// Returns the answer to it, and the RES that the network expects.

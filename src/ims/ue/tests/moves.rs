@@ -269,7 +269,8 @@ fn a_replacement_names_the_dialog_and_goes_to_the_best_address_under_the_known_i
         [(&*gruu, "sip:bob@ims.test;gr=b"), (BOB, "sip:bob@ims.test"), ("", "tel:+15550101")]
     {
         let mut bench = Bench::movable();
-        let first = bench.call_bob("P-Preferred-Identity: <tel:+15550100>\r\nPrivacy: id\r\n", answer);
+        let first =
+            bench.call_bob("P-Preferred-Identity: <tel:+15550100>\r\nPrivacy: id\r\n", answer);
         bench.order(Some(TARGET));
         bench.grant_at(TARGET, GRANT);
         let second = bench.sent_to(&format!("INVITE {target} "), TARGET);
@@ -334,7 +335,8 @@ fn the_old_bye_may_overtake_the_200_and_ends_the_call_only_if_no_200_comes() {
         bench.events();
         assert!(bench.request(PCSCFS[0], "BYE", "one", &to, "").starts_with("SIP/2.0 200"));
         bench.respond(&invite, code, BOB);
-        let ended = (code != 200).then_some(Event::Ended { call: CallId(1), end: End::RemoteHungUp });
+        let ended =
+            (code != 200).then_some(Event::Ended { call: CallId(1), end: End::RemoteHungUp });
         assert_eq!(bench.events(), Vec::from_iter(ended));
     }
 }
@@ -353,7 +355,8 @@ fn a_call_that_rings_at_the_move_or_comes_after_it_by_the_old_scscf_is_replaced_
     assert!(bench.sent().contains("<sip:orig@t;lr>\r\n"));
     for (hops, is_replaced) in [(["s", "t"], true), (["t", "s"], false)] {
         let [ours, theirs] = hops;
-        let route = format!("{BOB}Record-Route: <sip:p;lr>, <sip:{ours};lr>, <sip:{theirs};lr>\r\n");
+        let route =
+            format!("{BOB}Record-Route: <sip:p;lr>, <sip:{ours};lr>, <sip:{theirs};lr>\r\n");
         let (_, next) = bench.take_call(PCSCFS[0], ours, &route);
         assert_eq!(next.contains("Replaces:"), is_replaced);
     }

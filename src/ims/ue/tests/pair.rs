@@ -27,10 +27,12 @@ struct Pair {
 impl Pair {
     fn new(seed: u64) -> Pair {
         let pcscfs = vec![NODES[0].parse().unwrap()];
-        let settings = Settings { pcscfs, subscribes: false, lcf: lcf(), seed, ..Settings::default() };
+        let settings =
+            Settings { pcscfs, subscribes: false, lcf: lcf(), seed, ..Settings::default() };
         let (settings, address) = (Arc::new(settings), "127.0.0.1:5060".parse().unwrap());
         let mut pair = Pair {
-            phones: NAMES.map(|name| Ue::new(Account::new(name, SIM), address, 5, settings.clone())),
+            phones: NAMES
+                .map(|name| Ue::new(Account::new(name, SIM), address, 5, settings.clone())),
             events: Default::default(),
             now: Time::ZERO,
             random: fastrand::Rng::with_seed(seed),
@@ -92,9 +94,13 @@ impl Pair {
             match self.in_flight.iter().position(|it| it.0 == next) {
                 Some(place) => {
                     let (_, at, from, text) = self.in_flight.remove(place);
-                    self.act(at, |ue, now, out| ue.handle_datagram(now, from, text.as_bytes(), out));
+                    self.act(at, |ue, now, out| {
+                        ue.handle_datagram(now, from, text.as_bytes(), out)
+                    });
                 }
-                None => (0..2).for_each(|at| self.act(at, |ue, now, out| ue.handle_timeout(now, out))),
+                None => {
+                    (0..2).for_each(|at| self.act(at, |ue, now, out| ue.handle_timeout(now, out)))
+                }
             }
         }
     }

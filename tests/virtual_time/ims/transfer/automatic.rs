@@ -36,7 +36,8 @@ fn a_cfs_that_can_reach_no_node_orders_nothing() {
 fn load_is_spread_above_one_threshold_and_gathered_below_another_with_no_flapping() {
     let keys =
         "automatic = { above = 8, aim = 6, below = 3, hold = '2s', rest = '5s', min_nodes = 1 }";
-    let mut town = town(core().with("cfs", keys), vec![phone(); 10]);
+    let phone = Settings { pcscfs: vec![PCSCF.at, PCSCF2.at, PCSCF3.at], ..phone() };
+    let mut town = town(core().with("cfs", keys), vec![phone; 10]);
     let settle = |town: &mut Town| {
         town.run(secs(30), ms(100));
         let so_far = causes(town);

@@ -43,12 +43,11 @@ fn a_target_that_dies_unnoticed_costs_nobody_their_service_or_their_call() {
 fn everyone_leaves_a_dead_node_and_their_calls_survive() {
     for node in ["pcscf", "scscf1"] {
         let mut town = town(core(), vec![phone(); 5]);
-        town.agents.iter_mut().for_each(|agent| agent.was_sought = true);
         town.connect(&[(0, 1), (4, 2)]);
         town.world.crash(node);
         let order =
             town.carry_out(NewOrder { cause: Cause::Failure, pace: Some(4), ..terms(node, &[]) });
-        assert_eq!((order.moved + order.gone, order.stayed), (5, 0), "{order:?}");
+        assert_eq!((order.moved, order.stayed), (5, 0), "{order:?}");
         town.run(secs(2), ms(50));
         town.hang_up_and_see_no_call_dropped(&[(0, 1), (4, 2)]);
     }

@@ -34,8 +34,8 @@ fn an_overtaken_report_changes_nothing_and_a_bad_one_holds_up_no_other(store: St
     town.run(ms(50), ms(10));
     let early = town.world.record.sip("scscf1", "cfd").remove(0);
     town.carry_out(terms("scscf1", &[]));
-    let body = String::from_utf8(early.body.clone().into()).unwrap();
-    let with_body = |body: String| Sip { body: body.into(), ..early.clone() };
+    let body = &early.body;
+    let with_body = |body: String| early.clone().with_body(&body);
     let sender = Peer::udp([10, 0, 1, 9], 5060);
     let cases = [
         (early.clone(), "200"),

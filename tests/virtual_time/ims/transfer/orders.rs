@@ -50,6 +50,7 @@ fn a_cancelled_order_accounts_for_everyone(store: Store) {
 fn the_hss_is_told_before_the_phone_and_the_old_scscf_only_once_the_new_one_has_the_user() {
     let mut town = town(core(), vec![phone()]);
     town.carry_out(terms("scscf1", &[]));
+    town.run(secs(1), ms(50));
     let passages = town.world.record.passages.iter();
     let steps = passages.map(|it| format!("{} {} {}", it.from, it.kind(), it.to));
     let wanted = [
@@ -60,7 +61,9 @@ fn the_hss_is_told_before_the_phone_and_the_old_scscf_only_once_the_new_one_has_
         "scscf2 SAR dra",
         "dra RTR scscf1",
     ];
-    assert_eq!(Vec::from_iter(steps.filter(|it| wanted.contains(&&**it)).take(6)), wanted);
+    let mut seen = Vec::from_iter(steps.filter(|it| wanted.contains(&&**it)));
+    seen.dedup();
+    assert_eq!(seen, wanted);
     assert!(
         town.world.record.diameter("dra", "cfs")[0].view().find(avp::SIP_AUTH_DATA_ITEM).is_none()
     );
@@ -115,6 +118,7 @@ fn a_draining_node_gets_no_new_users_even_after_a_restart_until_it_is_enabled() 
     for node in ["pcscf", "scscf1"] {
         assert_eq!(town.carry_out(drain(node)).moved, 1);
     }
+    assert_eq!(town.world.metric("pcscf", "pcscf_registrations"), 0);
     ["pcscf", "icscf"].iter().for_each(|it| town.world.restart(it));
     town.run(secs(2), ms(50));
     town.with(1, Ue::register);
@@ -135,10 +139,9 @@ fn a_draining_node_gets_no_new_users_even_after_a_restart_until_it_is_enabled() 
 fn only_a_cfs_itself_can_drain_a_pcscf() {
     let mut town = town(core().without("cfs"), vec![phone()]);
     let forge = |from: Peer| {
-        let mut message =
+        let message =
             Sip::request("MESSAGE", from, &from.tag()).with_uri("sip:cfs-directive@10.0.0.2");
-        message.body = format!(r#"{{"draining":["{}"]}}"#, PCSCF.at).into();
-        message
+        message.with_body(&format!(r#"{{"draining":["{}"]}}"#, PCSCF.at))
     };
     let (stranger, mut relayed) = (Peer::udp([10, 0, 1, 9], 5060), forge(CFS));
     relayed.headers.insert(0, ("Via".into(), CFS.via("relay")));
