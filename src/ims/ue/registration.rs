@@ -93,8 +93,8 @@ impl Registration {
 
     /// Makes the next attempt due `at`, or sooner if the binding has been shortened.
     pub fn resume(&mut self, now: Time, at: Time) {
-        let left = self.binding.as_ref().map(|it| (it.expires_at.max(now) - now).as_secs() as u32);
-        self.next_attempt = left.map_or(at, |left| at.min(refresh_time(now, left)));
+        let left = self.binding.as_ref().map(|it| (it.expires_at - now).as_secs_f64().ceil());
+        self.next_attempt = left.map_or(at, |left| at.min(refresh_time(now, left as u32)));
     }
 
     pub fn shorten(&mut self, now: Time, expires: u32) {
