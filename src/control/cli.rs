@@ -9,7 +9,7 @@ use clap::{Parser, Subcommand};
 use imsplane_hw::host::Host;
 
 use super::config::Config;
-use super::{daemon, doctor, explain};
+use super::{ctl, daemon, doctor, explain};
 use crate::ims::hss;
 
 /// The signalling dataplane of an IMS core
@@ -37,6 +37,8 @@ enum Command {
         /// The configuration that the host is to run
         file: PathBuf,
     },
+    /// Ask a running node how it is, and have a CFS move users
+    Ctl(Box<ctl::Arguments>),
     /// Try a user's filter criteria, without a node
     #[command(subcommand)]
     Ifc(explain::Command),
@@ -53,6 +55,7 @@ pub fn main(args: Vec<OsString>) -> ExitCode {
             load(&file).map(|_| println!("{}: ok", file.display()))
         }
         Ok(Arguments { command: Command::Doctor { file } }) => examine(&file),
+        Ok(Arguments { command: Command::Ctl(arguments) }) => return arguments.run(),
         Ok(Arguments { command: Command::Ifc(command) }) => command.run(),
         Ok(Arguments { command: Command::Subscriber(command) }) => {
             load(command.config()).and_then(|config| hss::command::main(*command, &config))

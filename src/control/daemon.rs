@@ -63,6 +63,7 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
             admin::serve(listener, daemon.node.clone())
                 .map_err(system_error("serve the admin API"))?;
         }
+        super::dns::update::start(&daemon.node).map_err(system_error("start a thread"))?;
         daemon.announce();
         daemon.wait(Duration::MAX, |_| false)?;
         daemon.drain()

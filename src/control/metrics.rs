@@ -66,7 +66,7 @@ impl Collector for Metrics {
         stages.extend(protocols.iter().map(|(name, it)| (*name, sum(it.counters.iter().cloned()))));
         let tls = node.tls.iter().map(|tls| sum(tls.counters.iter().map(|it| it.read())));
         stages.extend(tls.map(|readings| ("tls", readings)));
-        stages.push(("dns", node.dns.readings()));
+        stages.push(("dns", [node.dns.readings(), node.dns_updates.counters.read()].concat()));
         stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
         let map = node.hss.as_ref().and_then(|hss| hss.map());
         stages.extend(map.map(|it| ("map", it.counters.read())));

@@ -3,6 +3,7 @@
 mod admin;
 pub mod cli;
 pub mod config;
+mod ctl;
 mod daemon;
 pub mod dns;
 mod doctor;

@@ -9,6 +9,7 @@ use imsplane_hw::port::PortCounters;
 
 use super::config::Config;
 use super::dns::Resolver;
+use super::dns::update::Updates;
 use super::log::Log;
 use crate::ims::transfer::Transfer;
 use crate::ims::{Cscfs, hss};
@@ -25,6 +26,7 @@ pub struct Node {
     pub transfer: Transfer,
     pub tls: Option<Arc<tls::Shared>>,
     pub dns: Arc<Resolver>,
+    pub dns_updates: Updates,
     pub mesh: Arc<Mesh>,
     pub pulses: Vec<Pulse>,
     /// Read by the workers' threads, and by no logic.
@@ -81,6 +83,7 @@ impl Node {
             }),
             transfer: Transfer::new(&config, &boot, &mesh, &log),
             dns: Arc::default(),
+            dns_updates: Updates::default(),
             mesh,
             pulses: Pulse::for_each_of(workers),
             clock: Clock::start(),

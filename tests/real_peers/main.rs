@@ -1,6 +1,7 @@
 //! The real binary on real sockets, with programs that others wrote.
 
 mod admin;
+mod api;
 #[path = "../support/authority.rs"]
 mod authority;
 mod bypass;

@@ -1,9 +1,11 @@
 //! The configuration file: its keys, their defaults, and the checks between them.
 
+pub mod admin;
 pub mod cscf;
 mod dataplane;
 pub mod diameter;
 pub mod dns;
+pub mod dns_update;
 mod findings;
 pub mod hss;
 pub mod map;
@@ -54,26 +56,13 @@ pub struct Config {
     pub sctp: sctp::Sctp,
     #[serde(default)]
     pub private_codes: PrivateCodes,
-    pub admin: Option<Admin>,
+    pub admin: Option<admin::Admin>,
     /// Where the file is. Relative paths in it start here.
     #[serde(skip)]
     pub directory: PathBuf,
     /// What `secret_file` holds, once the node starts.
     #[serde(skip)]
     pub lasting_secret: Option<Secret>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Admin {
-    #[serde(default = "Admin::default_listen", deserialize_with = "values::socket_address")]
-    pub listen: SocketAddr,
-}
-
-impl Admin {
-    fn default_listen() -> SocketAddr {
-        ([127, 0, 0, 1], 9090).into()
-    }
 }
 
 impl Config {
@@ -98,6 +87,7 @@ impl Config {
                 config.check(&mut findings);
                 config.check_hss(&mut findings);
                 config.load_tls(&mut findings);
+                config.load_token(&mut findings);
                 if findings.has_errors() { Err(findings) } else { Ok((config, findings)) }
             }
             Err(error) => {

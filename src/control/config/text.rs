@@ -1,6 +1,27 @@
 //! From a file's bytes to TOML, and from the parser's complaint to a useful one.
 
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
 use super::Findings;
+
+const MAX_KEY_FILE: u64 = 16 << 10;
+
+/// The text of a file that holds a secret. No error quotes it.
+pub fn read_key_file(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_KEY_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    if bytes.len() as u64 > MAX_KEY_FILE {
+        return Err(format!("{} is too large to be a key", path.display()));
+    }
+    match decode(&bytes) {
+        (text, None) => Ok(text),
+        (_, Some(_)) => Err(format!("{} is not UTF-8 text", path.display())),
+    }
+}
 
 /// The text without its byte-order mark, and the offset of the first thing that was not text.
 pub fn decode(bytes: &[u8]) -> (String, Option<usize>) {

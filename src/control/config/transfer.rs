@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use super::cscf::SipUri;
+use super::dns_update::DnsUpdate;
 use super::role::role_table;
 use super::store::{self, Secret};
 use super::values::deserialize_by_parsing;
@@ -59,6 +60,7 @@ role_table! {
         pub automatic: Automatic,
         #[serde(default, rename = "partner")]
         pub partners: Vec<Partner>,
+        pub dns: Option<DnsUpdate>,
     }
 }
 
@@ -122,6 +124,7 @@ impl Config {
             cfs.location = store::locate(keys, &self.directory, findings);
             cfs.network = cfs.network.take().or(self.diameter.as_ref().map(|it| it.realm.clone()));
             cfs.load_key(&self.directory, findings);
+            cfs.dns.iter_mut().for_each(|dns| dns.complete(&self.directory, findings));
             cfs.check(findings);
             self.cscf_proxies.push(cfs.proxy());
         }
@@ -157,6 +160,10 @@ impl Cfs {
         self.phones.iter().any(|network| network.contains(phone.ip()))
     }
 
+    pub fn check_node(&self, node: &api::Node) -> Result<(), String> {
+        node.check().and_then(|()| self.dns.iter().try_for_each(|dns| dns.check_node(node)))
+    }
+
     fn load_key(&mut self, directory: &Path, findings: &mut Findings) {
         let path = directory.join(&*self.key_file);
         let pem =
@@ -183,7 +190,7 @@ impl Cfs {
         findings.within(&self.move_timeout, Interval::secs(1)..=Interval::secs(30));
         for (position, node) in self.nodes.iter().enumerate() {
             let earlier = self.nodes[..position].iter().map(|it| &**it);
-            if let Err(why) = node.check().and_then(|()| node.check_against(earlier)) {
+            if let Err(why) = self.check_node(node).and_then(|()| node.check_against(earlier)) {
                 findings.error(node.span(), why);
             } else if position == MAX_NODES {
                 findings.error(node.span(), format!("a CFS has at most {MAX_NODES} nodes"));

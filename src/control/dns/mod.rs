@@ -10,6 +10,7 @@ mod search;
 mod targets;
 #[cfg(test)]
 mod tests;
+pub mod update;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

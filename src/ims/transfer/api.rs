@@ -222,7 +222,7 @@ pub enum Refusal {
 }
 
 impl Node {
-    fn default_capacity() -> u32 {
+    pub fn default_capacity() -> u32 {
         1_000_000
     }
 

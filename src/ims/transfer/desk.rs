@@ -63,7 +63,7 @@ impl Desk {
             Ok(Status {
                 active: store.lease_holder(now)?,
                 public_key: self.config.key().public().to_string(),
-                dns_error: store.fact(DNS_ERROR)?.flatten(),
+                dns_error: store.fact(DNS_ERROR)?.flatten().filter(|_| self.config.dns.is_some()),
             })
         })
     }
@@ -83,7 +83,7 @@ impl Desk {
     }
 
     pub fn add_node(&self, now: Duration, node: Node) -> Result<NodeStatus, Refusal> {
-        node.check().map_err(Invalid)?;
+        self.config.check_node(&node).map_err(Invalid)?;
         self.store().transact(Access::Provision, |store| {
             let nodes = self.inventory(store)?;
             node.check_against(nodes.iter().map(|it| &it.node)).map_err(Conflict)?;

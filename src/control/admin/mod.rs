@@ -1,27 +1,55 @@
-//! The admin HTTP server. It only reads.
+//! The admin HTTP server: `/metrics`, and the API under `/v1`.
+//!
+//! A request to the API passes `access`, and then one of the `routes`, which asks the `cfs`.
+
+mod access;
+pub mod bodies;
+mod cfs;
+mod openapi;
+mod problem;
+mod routes;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::{Extension, Router};
+use crossbeam::atomic::AtomicCell;
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use imsplane_hw::port::OpenError;
 use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
 
 use super::metrics;
 use super::node::Node;
 
 const MAX_CONNECTIONS: usize = 64;
+/// Fewer than the connections, so that a store that hangs leaves room for `/metrics`.
+const MAX_STORE_CALLS: usize = 16;
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+struct Server {
+    node: Arc<Node>,
+    store_calls: Arc<Semaphore>,
+}
+
+/// The other end of a connection.
+#[derive(Clone)]
+struct Caller {
+    ip: IpAddr,
+    /// When the connection is closed. A wait for the store puts it off.
+    deadline: Arc<AtomicCell<Instant>>,
+}
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener, OpenError> {
     TcpListener::bind(address).map_err(|error| {
@@ -37,7 +65,8 @@ pub fn serve(listener: TcpListener, node: Arc<Node>) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let routes = Router::new().route("/metrics", get(metrics)).with_state(node);
+    let server = Server { node, store_calls: Arc::new(Semaphore::new(MAX_STORE_CALLS)) };
+    let routes = routes::router(&server).route("/metrics", get(metrics)).with_state(server);
     let thread = std::thread::Builder::new().name("admin".into());
     thread.spawn(move || runtime.block_on(accept(listener, routes))).map(drop)
 }
@@ -46,21 +75,30 @@ pub fn serve(listener: TcpListener, node: Arc<Node>) -> io::Result<()> {
 async fn accept(listener: tokio::net::TcpListener, routes: Router) {
     let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(seat) = seats.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, from)) = listener.accept().await else {
             tokio::time::sleep(ACCEPT_RETRY).await;
             continue;
         };
-        let (stream, service) = (TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-        let exchange = http1::Builder::new().keep_alive(false).serve_connection(stream, service);
+        let deadline = Arc::new(AtomicCell::new(Instant::now() + EXCHANGE_TIMEOUT));
+        let caller = Caller { ip: from.ip().to_canonical(), deadline: deadline.clone() };
+        let service = TowerToHyperService::new(routes.clone().layer(Extension(caller)));
+        let exchange =
+            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
         tokio::spawn(async move {
             // A client that fails or dawdles concerns only itself.
-            let _ = tokio::time::timeout(EXCHANGE_TIMEOUT, exchange).await;
+            let mut exchange = pin!(exchange);
+            while Instant::now() < deadline.load() {
+                let next_look = deadline.load().min(Instant::now() + EXCHANGE_TIMEOUT);
+                if timeout_at(next_look, &mut exchange).await.is_ok() {
+                    break;
+                }
+            }
             drop(seat);
         });
     }
 }
 
-async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {
+async fn metrics(State(server): State<Server>) -> impl IntoResponse {
     let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(CONTENT_TYPE, format)], metrics::render(&node))
+    ([(CONTENT_TYPE, format)], metrics::render(&server.node))
 }

@@ -1,0 +1,169 @@
+//! `imsplane ctl`: a client of the admin API.
+
+mod amounts;
+mod client;
+mod follow;
+mod orders;
+mod print;
+mod report;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Subcommand};
+use client::{Client, Error, escape};
+use print::Printer;
+
+use super::admin::bodies::{Nodes, Orders, Overview};
+use crate::ims::transfer::api::{Node, NodeStatus, Role};
+
+const EXIT_STATUS: &str = "Exit status: 1 for an error, 2 for bad usage, 3 for an order that fell \
+    short, and 130 after Ctrl-C";
+
+#[derive(Args)]
+#[command(after_help = EXIT_STATUS)]
+pub struct Arguments {
+    #[command(flatten)]
+    way: Way,
+    /// Print one JSON document
+    #[arg(long, global = true, help_heading = "Any command")]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Any command")]
+struct Way {
+    /// The node's admin address [env: IMSPLANE_ADMIN] [default: http://127.0.0.1:9090]
+    #[arg(long, global = true, value_name = "URL")]
+    admin: Option<String>,
+    /// The file that holds its token [env: IMSPLANE_TOKEN_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Take both from the node's configuration [env: IMSPLANE_CONFIG]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show the node's version, which CFS runs the orders, and any trouble with DNS
+    Status,
+    /// List the core's nodes, with their health and users
+    Nodes,
+    /// Add a node to the core, or remove one
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Move users from a P-CSCF or an S-CSCF to others
+    Transfer(orders::Transfer),
+    /// Move everyone off a node, and give it no new users until it is enabled
+    Drain(orders::Drain),
+    /// Give a drained node new users again
+    Enable { node: String },
+    /// List the latest orders
+    Orders,
+    /// Follow an order to its end, and say who did not move
+    Order(orders::Existing),
+    /// Stop an order. Nobody is moved back
+    Cancel(orders::Existing),
+}
+
+#[derive(Subcommand)]
+enum NodeCommand {
+    /// Make a node a target of orders, and publish it in DNS
+    Add {
+        /// Small letters, digits and `-`
+        name: String,
+        #[arg(long)]
+        role: Role,
+        /// The SIP URI that it calls itself, such as sip:192.0.2.4:5060
+        #[arg(long)]
+        uri: String,
+        /// Where phones reach a P-CSCF, and what DNS says of any node [default: that of the URI]
+        #[arg(long, value_name = "IP:PORT")]
+        address: Option<SocketAddr>,
+        /// The users that it can serve
+        #[arg(long, value_name = "USERS", default_value_t = Node::default_capacity())]
+        capacity: u32,
+    },
+    /// Forget a node that has no users
+    Remove { name: String },
+}
+
+/// How a command has ended, if not in an error.
+#[derive(Clone, Copy)]
+enum Outcome {
+    Done = 0,
+    FellShort = 3,
+    Interrupted = 130,
+}
+
+struct Ctl {
+    client: Client,
+    printer: Printer,
+}
+
+impl Arguments {
+    pub fn run(self) -> ExitCode {
+        let printer = Printer { json: self.json };
+        match Client::new(self.way).and_then(|client| Ctl { client, printer }.run(self.command)) {
+            Ok(outcome) => ExitCode::from(outcome as u8),
+            Err(error) => {
+                printer.failure(&error.failure);
+                ExitCode::FAILURE
+            }
+        }
+    }
+}
+
+impl Ctl {
+    fn run(&self, command: Command) -> Result<Outcome, Error> {
+        let Ctl { client, printer } = self;
+        match command {
+            Command::Transfer(transfer) => return self.transfer(transfer),
+            Command::Drain(drain) => return self.drain(drain),
+            Command::Order(order) => return self.show_order(order),
+            Command::Cancel(order) => return self.cancel(order),
+            Command::Status => printer.result(&client.get("/v1/status")?, report::status),
+            Command::Nodes => {
+                printer.result(&client.get("/v1/nodes")?, |it: &Nodes| report::nodes(&it.nodes))
+            }
+            Command::Orders => {
+                printer.result(&client.get("/v1/orders")?, |it: &Orders| report::orders(&it.orders))
+            }
+            Command::Node(NodeCommand::Add { name, role, uri, address, capacity }) => {
+                let node = Node { name, role, uri, address, capacity };
+                self.report_node(&client.post("/v1/nodes", Some(&node))?, "has been added");
+            }
+            Command::Enable { node } => {
+                let path = format!("/v1/nodes/{}/enable", escape(&node));
+                self.report_node(&client.post(&path, None::<&()>)?, "takes new users");
+            }
+            Command::Node(NodeCommand::Remove { name }) => {
+                client.delete(&format!("/v1/nodes/{}", escape(&name)))?;
+                let removed = serde_json::json!({ "removed": name });
+                printer.result(&removed, |_| vec![format!("{name} has been removed")]);
+                self.warn_of_trouble();
+            }
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn report_node(&self, status: &NodeStatus, news: &str) {
+        self.printer.result(status, |it| vec![format!("{} {} {news}", it.node.role, it.node.name)]);
+        self.warn_of_trouble();
+    }
+
+    /// A change that has been stored may still have had no effect.
+    fn warn_of_trouble(&self) {
+        let Ok(Overview { cfs: Some(cfs), .. }) = self.client.get("/v1/status") else { return };
+        if cfs.active.is_none() {
+            print::aside("warning: no CFS is active, and this waits until one is");
+        }
+        if let Some(error) = cfs.dns_error {
+            print::aside(&format!("warning: DNS is not up to date, and is being retried: {error}"));
+        }
+    }
+}
