@@ -1,7 +1,7 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc|restoration] [OPTION...]
+#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc|restoration|transfer] [OPTION...]
 #
 # Without a command it runs them all, and the options go to the first two.
 set -eu
@@ -37,6 +37,7 @@ overload) refresh Overload lab "$@" ;;
 ims) refresh "The IMS roles" lab "$@" ;;
 ifc) refresh "Filter criteria" cargo bench --bench ifc ;;
 restoration) shift && refresh Restoration lab drill restoration-storm "$@" ;;
+transfer) shift && refresh Transfer lab drill transfer-storm "$@" ;;
 *)
     refresh Figures lab bench "$@"
     refresh "Many cores" lab scale "$@"
@@ -44,5 +45,6 @@ restoration) shift && refresh Restoration lab drill restoration-storm "$@" ;;
     refresh "The IMS roles" lab ims
     refresh "Filter criteria" cargo bench --bench ifc
     refresh Restoration lab drill restoration-storm
+    refresh Transfer lab drill transfer-storm
     ;;
 esac

@@ -94,7 +94,8 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
         next-hop-down next-hop-timeout scscf-reselection scscf-restart-terminating \
         scscf-restart-originating scscf-restart-from-as scscf-restart-indicator \
         scscf-restart-challenge data-lost-caller data-lost-callee pcscf-down pcscf-down-held \
-        pcscf-lost-context pcscf-restore-from-as pcscf-restore-sgsn pcscf-restore-standard";
+        pcscf-lost-context pcscf-restore-from-as pcscf-restore-sgsn pcscf-restore-standard \
+        transfer-pcscf transfer-scscf transfer-failed-node transfer-roaming transfer-stock-phone";
     assert!(
         only_diameter.split(' ').chain(with_sip.split(' ')).all(|it| names.contains(&it)),
         "{list}"
@@ -102,7 +103,7 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
     if !has_namespaces() {
         return;
     }
-    for name in names.into_iter().filter(|&name| name != "restoration-storm") {
+    for name in names.into_iter().filter(|name| !name.ends_with("-storm")) {
         let pcap = tempfile::NamedTempFile::new().unwrap();
         let printed = output(lab(&format!("drill {name} --pcap")).arg(pcap.path()));
         assert!(printed.contains(&format!("{name} held")), "{printed}");
@@ -167,11 +168,28 @@ fn a_small_storm_is_weathered_with_restoration_and_not_without() {
 }
 
 #[test]
+fn a_small_crowd_is_drained_twice_and_keeps_its_calls() {
+    assert!(output(&mut lab("drill --list")).contains("\ntransfer-storm "));
+    let sizes = "--users 100 --in-calls 20 --active 60 --rate 5 --pace 25";
+    let patience = "--answer-timeout 10s --give-up 20s";
+    let printed = output(&mut lab(&format!("drill transfer-storm {sizes} {patience}")));
+    let row = |label: &str| {
+        let row = printed.lines().find_map(|line| line.trim().strip_prefix(label)).unwrap();
+        Vec::from_iter(row.split_whitespace())
+    };
+    assert_eq!(row("Users moved"), ["100"; 2], "{printed}");
+    assert_eq!(row("split, by the phones"), ["60.0%", "40.0%"].repeat(2), "{printed}");
+    assert_eq!(row("ended with the source dead"), ["10"; 2], "{printed}");
+    assert!(!row("Calls placed during the move").contains(&"0"), "{printed}");
+}
+
+#[test]
 fn a_wrong_argument_is_explained() {
     for (words, complaint) in [
         ("drill hss-proxi", "hss-proxy"),
         ("drill hss-proxy --pcap /", "cannot write /"),
         ("drill restoration-storm --users 50 --active 51", "more than --users"),
+        ("drill transfer-storm --users 100 --in-calls 92", "more than --users"),
         ("overload --duration 1h", "100ms to 1m"),
         ("overload --capacity 0", "100..=100000"),
         ("bench --duration 1h", "10ms to 10m"),

@@ -24,7 +24,7 @@ use clap::{Args, Subcommand};
 use seen::Party;
 use stage::Stage;
 
-use crate::ims::Storm;
+use crate::ims::{Storm, TransferStorm};
 
 const DRILLS: &[Drill] = &[
     hss::PROXY,
@@ -60,6 +60,11 @@ const DRILLS: &[Drill] = &[
     ims::pcscf::from_as::DRILL,
     ims::pcscf::sgsn::DRILL,
     ims::pcscf::standard::DRILL,
+    ims::transfer::pcscf::DRILL,
+    ims::transfer::scscf::DRILL,
+    ims::transfer::failed_node::DRILL,
+    ims::transfer::roaming::DRILL,
+    ims::transfer::stock_phone::DRILL,
 ];
 
 struct Drill {
@@ -97,19 +102,25 @@ pub struct Arguments {
 enum AtScale {
     /// Kill an S-CSCF and a P-CSCF under 100,000 phones, with restoration on and off
     #[command(name = Storm::NAME)]
-    Storm(Storm),
+    Restoration(Storm),
+    /// Drain a P-CSCF and an S-CSCF of 100,000 phones, 5,000 of them in calls
+    #[command(name = TransferStorm::NAME)]
+    Transfer(TransferStorm),
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        if let Some(AtScale::Storm(storm)) = self.at_scale {
-            return storm.run();
+        match self.at_scale {
+            Some(AtScale::Restoration(storm)) => return storm.run(),
+            Some(AtScale::Transfer(storm)) => return storm.run(),
+            None => {}
         }
         let Some(drill) = DRILLS.iter().find(|drill| Some(drill.name) == self.name.as_deref())
         else {
             let width = DRILLS.iter().map(|drill| drill.name.len()).max().unwrap_or_default();
             DRILLS.iter().for_each(|drill| println!("{:width$}  {}", drill.name, drill.outcome));
             println!("{:width$}  {}", Storm::NAME, Storm::OUTCOME);
+            println!("{:width$}  {}", TransferStorm::NAME, TransferStorm::OUTCOME);
             return Ok(());
         };
         let create = |path: &PathBuf| {

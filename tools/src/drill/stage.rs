@@ -130,6 +130,11 @@ impl Stage {
         self.agent(party)?.wait_for(text).map(drop)
     }
 
+    /// All that a SIP stand-in has reported so far.
+    pub fn printed_by(&mut self, party: Party) -> Result<Vec<String>> {
+        Ok(self.agent(party)?.printed())
+    }
+
     /// Kills it if it runs, and waits until its port is free.
     pub fn end(&mut self, party: Party) {
         self.processes.remove(party);

@@ -18,7 +18,10 @@ const INSTANCE: &str = "hss1.ims.test";
 /// Provisions the users in `store`, which is empty, and returns how many register each second.
 pub fn measure(store: &str, folder: &Path, users: u64) -> Result<f64> {
     let [pcscf, icscf, scscf, around @ ..] = addresses::<6>()?;
-    let (_hss, proxy_at) = start_hss(store, "", folder, users, Some(around[2]))?;
+    let profile = users::profile(around[2]);
+    let criteria = profile.rsplit("</PublicIdentity>").next().unwrap_or_default();
+    let services = format!("<ServiceProfile>{}", criteria.replace("</IMSSubscription>", ""));
+    let (_hss, proxy_at) = start_hss(store, "", folder, users, Some(&services))?;
     let cscfs = format!(
         r#"
         [pcscf]
@@ -40,14 +43,14 @@ pub fn measure(store: &str, folder: &Path, users: u64) -> Result<f64> {
     Stand::new(cscfs, Subject::Core, pcscf, users, around, None)?.for_each_user(Task::Register)
 }
 
-/// The HSS, with more `keys`, and its proxy, whose address is returned. Without a `server`, the
-/// users have no services.
+/// The HSS, with more `keys`, and its proxy, whose address is returned. `services` is the
+/// users' ServiceProfile.
 pub fn start_hss(
     store: &str,
     keys: &str,
     folder: &Path,
     users: u64,
-    server: Option<SocketAddr>,
+    services: Option<&str>,
 ) -> Result<([Process; 2], SocketAddr)> {
     let [hss_at, proxy_at] = addresses()?;
     let hss = format!(
@@ -62,7 +65,7 @@ pub fn start_hss(
         {keys}
         "#
     );
-    provision(&hss, folder, users, server)?;
+    provision(&hss, folder, users, services)?;
     let hss = Process::node("HSS", &hss)?;
     let mut proxy = Process::node(
         "proxy",
@@ -72,18 +75,15 @@ pub fn start_hss(
     Ok(([hss, proxy], proxy_at))
 }
 
-fn provision(config: &str, folder: &Path, users: u64, server: Option<SocketAddr>) -> Result<()> {
-    let profile = server.map(users::profile).unwrap_or_default();
-    let criteria = profile.rsplit("</PublicIdentity>").next().unwrap_or_default();
-    let services = format!("<ServiceProfile>{}", criteria.replace("</IMSSubscription>", ""));
-    let file = if server.is_some() { "services.xml" } else { "" };
+fn provision(config: &str, folder: &Path, users: u64, services: Option<&str>) -> Result<()> {
+    let (file, services) = services.map_or(("", ""), |it| ("services.xml", it));
     let [k, opc] = [K, OPC].map(|key| format!("{:032x}", u128::from_be_bytes(key)));
     let mut table = "imsi,msisdn,k,opc,public,barred,profile\n".to_owned();
     for user in (0..users).map(User) {
         let identities = format!("sip:+1{user}@{DOMAIN} tel:+1{user},sip:00101{user}@{DOMAIN}");
         writeln!(table, "00101{user},+1{user},{k},{opc},{identities},{file}")?;
     }
-    for (name, text) in [("hss.toml", config), ("services.xml", &services), ("users.csv", &table)] {
+    for (name, text) in [("hss.toml", config), ("services.xml", services), ("users.csv", &table)] {
         fs::write(folder.join(name), text)?;
     }
     let [config, table] =

@@ -2,6 +2,7 @@
 
 mod chain;
 mod hss;
+pub mod operator;
 mod phones;
 mod stand;
 mod storm;
@@ -16,7 +17,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::{Args, ValueEnum, value_parser};
 use imsplane_hw::cores;
 use stand::{Calls, IN_FLIGHT, Stand};
-pub use storm::Storm;
+pub use storm::{Storm, TransferStorm};
 use surroundings::Task;
 use users::MAX_USERS;
 

@@ -8,7 +8,7 @@ mod process;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 pub use process::Process;
@@ -21,6 +21,10 @@ pub const READY: &str = "is ready";
 
 pub fn say_ready() {
     println!("{READY}");
+}
+
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// Asks until there is an answer. `what` completes "gave up waiting for".

@@ -107,11 +107,17 @@ impl Process {
         }
     }
 
+    /// Every line so far.
+    pub fn printed(&mut self) -> Vec<String> {
+        self.lines.extend(self.output.try_iter().map(|text| Line { text, awaited: false }));
+        self.lines.iter().map(|line| line.text.clone()).collect()
+    }
+
     /// Its name and the last lines that it printed.
     pub fn last_words(&mut self) -> String {
-        self.lines.extend(self.output.try_iter().map(|text| Line { text, awaited: false }));
-        let last = &self.lines[self.lines.len().saturating_sub(LINES_SHOWN)..];
-        last.iter().map(|line| format!("\n  {}| {}", self.name, line.text)).collect()
+        let lines = self.printed();
+        let last = &lines[lines.len().saturating_sub(LINES_SHOWN)..];
+        last.iter().map(|line| format!("\n  {}| {line}", self.name)).collect()
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {

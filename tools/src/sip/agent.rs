@@ -19,7 +19,8 @@ use std::{io, thread};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use imsplane::internal::ims::ue::{Account, Output, Secret, Settings, Ue};
+use imsplane::internal::ims::transfer::signed::PublicKey;
+use imsplane::internal::ims::ue::{Account, Lcf, Output, Secret, Settings, Ue};
 use imsplane_hw::clock::{Clock, Time};
 
 use super::forgetful::{self, Trigger};
@@ -50,6 +51,9 @@ pub struct Agent {
     /// Turn to the next P-CSCF after this much silence
     #[arg(long, value_parser = crate::bench::parse_duration)]
     patience: Option<Duration>,
+    /// Have an LCF, which obeys this public key
+    #[arg(long)]
+    lcf: Option<PublicKey>,
 }
 
 enum Input {
@@ -99,6 +103,7 @@ impl Agent {
             expires: self.expires,
             answers: !self.rings,
             patience: self.patience,
+            lcf: self.lcf.map(|key| Lcf { keys: vec![key], epoch: crate::rig::unix_time() }),
             seed: fastrand::u64(..),
             ..Settings::default()
         };

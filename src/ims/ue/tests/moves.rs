@@ -49,7 +49,7 @@ impl Bench {
 
     /// Each is issued later than the last.
     fn letter(&mut self, pcscf: Option<&str>) -> Letter<Move> {
-        self.now = self.now + Duration::from_millis(1);
+        self.now += Duration::from_millis(1);
         letter(&self.ue, self.now, if pcscf.is_some() { PCSCFS[0] } else { "s:5060" }, pcscf)
     }
 

@@ -1,9 +1,10 @@
 //! A whole IMS core on a [`Stage`], with a process for each role.
 //!
 //! A party's name gives its role, and a digit may follow: `pcscf`, `icscf`, `scscf`, `dra` (the HSS
-//! proxy), `hss` (a front end of the one store), `as`, `voicemail` and `gateway`. Any other party
-//! is a phone.
+//! proxy), `hss` (a front end of the one store), `cfd`, `cfs`, `as`, `voicemail` and `gateway`. Any
+//! other party is a phone. A `vpcscf` and a `vcfs` are those of another operator.
 
+use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
 
 use anyhow::Result;
@@ -13,8 +14,11 @@ use crate::diameter::{AGENT, HSS, REALM};
 use crate::drill::script::{self, state};
 use crate::drill::seen::Party;
 use crate::drill::stage::{Stage, host};
+use crate::ims::operator::{Ctl, Operator};
 
-const NODES: [&str; 5] = ["hss", "dra", "scscf", "icscf", "pcscf"];
+pub const VISITED: &str = "visited.test";
+const ADMIN_PORT: u16 = 9090;
+const NODES: [&str; 7] = ["hss", "dra", "cfd", "scscf", "icscf", "pcscf", "cfs"];
 const SERVERS: [&str; 3] = ["as", "voicemail", "gateway"];
 
 pub struct Core<'a> {
@@ -23,12 +27,18 @@ pub struct Core<'a> {
     /// the place of its long timeout.
     keys: &'a [(&'a str, &'a str)],
     store: TempDir,
+    /// The home one, and the visited one.
+    operators: [Operator; 2],
     /// The place of the present scene's first message.
     pub(super) scene: usize,
 }
 
 fn role(party: Party) -> &'static str {
-    party.trim_end_matches(|letter: char| letter.is_ascii_digit())
+    party[usize::from(is_visited(party))..].trim_end_matches(|letter: char| letter.is_ascii_digit())
+}
+
+fn is_visited(party: Party) -> bool {
+    party.starts_with("vpcscf") || party.starts_with("vcfs")
 }
 
 /// Whether imsplane plays it.
@@ -41,7 +51,10 @@ impl<'a> Core<'a> {
     pub fn start(stage: &'a mut Stage, keys: &'a [(&'a str, &'a str)]) -> Result<Core<'a>> {
         stage.draw_only(|it| !it.is_base());
         stage.draw_from_here(false);
-        let mut core = Core { stage, keys, store: TempDir::new()?, scene: 0 };
+        let store = TempDir::new()?;
+        let operators =
+            [Operator::new(REALM, store.path())?, Operator::new(VISITED, store.path())?];
+        let mut core = Core { stage, keys, store, operators, scene: 0 };
         for role in SERVERS.iter().chain(&NODES) {
             core.named(role).into_iter().try_for_each(|party| core.start_party(party))?;
         }
@@ -60,7 +73,9 @@ impl<'a> Core<'a> {
             "dra" => {
                 self.named("hss").iter().try_for_each(|it| self.await_log(party, &state(it, "up")))
             }
-            "icscf" | "scscf" => self.await_log(party, &format!("{AGENT} of pool dra is up")),
+            "icscf" | "scscf" | "cfs" => {
+                self.await_log(party, &format!("{AGENT} of pool dra is up"))
+            }
             _ => Ok(()),
         }
     }
@@ -70,6 +85,16 @@ impl<'a> Core<'a> {
         let pcscfs = pcscfs.iter().map(|pcscf| format!("--pcscf {} ", self.sip_address(pcscf)));
         let flags = String::from_iter(pcscfs) + flags;
         self.start_agent(phone, &flags)
+    }
+
+    /// The one that runs this node.
+    pub fn operator(&self, party: Party) -> &Operator {
+        &self.operators[usize::from(is_visited(party))]
+    }
+
+    /// Starts `imsplane ctl` with these words, at this CFS.
+    pub fn ctl(&self, cfs: Party, words: &str) -> Result<Ctl> {
+        self.operator(cfs).ctl(self.admin_address(cfs), words)
     }
 
     /// The parties with this role.
@@ -91,7 +116,8 @@ impl<'a> Core<'a> {
     pub fn config(&self, party: Party) -> String {
         let (kind, icscf) = (role(party), self.name(self.named("icscf")[0]));
         let keys = self.keys.iter().filter(|(whose, _)| [party, kind].contains(whose));
-        let keys = String::from_iter(keys.flat_map(|(_, keys)| [keys, "\n"]));
+        let keys =
+            self.transfer_keys(party) + &String::from_iter(keys.flat_map(|(_, keys)| [keys, "\n"]));
         let table = match kind {
             "hss" => {
                 let store = self.store.path().join("subscribers.db");
@@ -109,6 +135,11 @@ impl<'a> Core<'a> {
                 return script::node(self, party, &[("*", "")], "") + &pool;
             }
             "pcscf" => format!("domains = ['{REALM}']\nicscf = '{icscf}'\n{keys}"),
+            "cfd" => keys.clone(),
+            "cfs" => {
+                let admin = self.operator(party).admin_table(self.admin_address(party));
+                format!("hss = '{HSS}'\n{keys}{}{admin}", self.cx_client(party))
+            }
             "icscf" => {
                 let entry = |it| {
                     format!(
@@ -142,6 +173,46 @@ impl<'a> Core<'a> {
             self.store.path().join(party).display(),
             self.sip_address(party)
         )
+    }
+
+    /// What a node needs for users to be moved, if the drill has a CFS.
+    fn transfer_keys(&self, party: Party) -> String {
+        let is_colleague = |it: &Party| is_visited(it) == is_visited(party);
+        let (own, others): (Vec<_>, Vec<_>) = self.named("cfs").into_iter().partition(is_colleague);
+        let list = |item: &dyn Fn(Party) -> String| {
+            String::from_iter(own.iter().map(|it| format!("'{}',", item(it))))
+        };
+        let operator = self.operator(party);
+        match role(party) {
+            "cfd" => operator.store() + "store_timeout = '15s'\n",
+            "cfs" => {
+                let nodes = ["pcscf", "icscf", "scscf", "cfd"].map(|it| self.named(it)).concat();
+                let nodes = nodes.into_iter().filter(is_colleague);
+                let keys = operator.cfs_keys(nodes.map(|it| (it, role(it), self.sip_address(it))));
+                let partners = String::from_iter(others.into_iter().map(|it| self.partner(it)));
+                format!(
+                    "{keys}store_timeout = '15s'\nmove_timeout = '30s'\npartner = [{partners}]\n"
+                )
+            }
+            _ if own.is_empty() => String::new(),
+            "dra" => String::new(),
+            "hss" => format!("cfs = [{}]\n", list(&host)),
+            _ => {
+                let network = is_visited(party).then(|| format!("network = '{VISITED}'\n"));
+                format!("cfs = [{}]\n", list(&|it| self.ip(it).to_string()))
+                    + &network.unwrap_or_default()
+            }
+        }
+    }
+
+    fn partner(&self, cfs: Party) -> String {
+        let network = if is_visited(cfs) { VISITED } else { REALM };
+        let (uri, key) = (self.name(cfs), self.operator(cfs).key().public());
+        format!("{{ network = '{network}', uri = '{uri}', key = '{key}' }},")
+    }
+
+    fn admin_address(&self, party: Party) -> SocketAddr {
+        (self.ip(party), ADMIN_PORT).into()
     }
 
     fn cx_client(&self, party: Party) -> String {

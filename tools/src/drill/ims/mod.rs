@@ -9,6 +9,7 @@ pub mod register;
 pub mod retarget;
 mod scene;
 mod subscriber;
+pub mod transfer;
 
 use self::core::Core;
 

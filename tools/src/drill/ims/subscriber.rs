@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::Core;
 use crate::diameter::REALM;
 use crate::drill::seen::Party;
+use crate::ims::operator::WHOLE_REGISTRATION;
 use crate::rig::Process;
 use crate::sip::agent::SIM_KEYS;
 
@@ -65,10 +66,11 @@ impl Criterion {
             "<InitialFilterCriteria><Priority>{priority}</Priority>\
              <TriggerPoint><ConditionTypeCNF>0</ConditionTypeCNF>{}{}</TriggerPoint>\
              <ApplicationServer><ServerName>{}</ServerName><DefaultHandling>1</DefaultHandling>\
-             </ApplicationServer>{}</InitialFilterCriteria>",
+             {}</ApplicationServer>{}</InitialFilterCriteria>",
             trigger(format!("<Method>{method}</Method>")),
             case.unwrap_or_default(),
             core.name(self.server),
+            if self.server.starts_with("cfd") { WHOLE_REGISTRATION } else { "" },
             if self.continues_on_retarget {
                 "<Extension><ContinueOnRetarget/></Extension>"
             } else {

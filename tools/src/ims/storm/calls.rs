@@ -1,4 +1,4 @@
-//! The calls around one kill: each is dialled on time, and followed to its end.
+//! The calls around one kill or drain: each is dialled on time, and followed to its end.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashSet};
@@ -9,7 +9,6 @@ use anyhow::Result;
 use imsplane::internal::ims::ue::{CallId, End, Event};
 use imsplane_hw::clock::Time;
 
-use super::Storm;
 use super::crowd::Crowd;
 use super::nodes::Victim;
 use super::report::{Failure, Figures, NEVER};
@@ -17,8 +16,19 @@ use crate::ims::users::{DOMAIN, User};
 
 const TALK: Duration = Duration::from_secs(1);
 
-pub struct Calls<'a> {
-    storm: &'a Storm,
+/// The flags of a storm that its calls follow.
+#[derive(Clone, Copy)]
+pub struct Traffic {
+    pub users: u32,
+    /// The first so many phones call each other.
+    pub active: u32,
+    pub rate: u32,
+    pub give_up: Duration,
+    pub answer_timeout: Duration,
+}
+
+pub struct Calls {
+    traffic: Traffic,
     calls: Vec<Call>,
     /// The active phones, by number.
     lines: Vec<Line>,
@@ -62,11 +72,11 @@ enum Stage {
     Over,
 }
 
-impl<'a> Calls<'a> {
-    pub fn new(storm: &'a Storm, victim: Victim, now: Time) -> Calls<'a> {
-        let active = storm.active() as usize;
+impl Calls {
+    pub fn new(traffic: Traffic, victim: Victim, now: Time) -> Calls {
+        let active = traffic.active as usize;
         Calls {
-            storm,
+            traffic,
             calls: Vec::new(),
             lines: vec![Line::default(); active],
             free: (0..active).collect(),
@@ -96,12 +106,8 @@ impl<'a> Calls<'a> {
 
     pub fn note_death(&mut self, node: SocketAddr, crowd: &Crowd) {
         self.dead = Some(node);
-        let name = node.to_string();
-        let is_there = |number| {
-            let binding = crowd.phone(number).binding();
-            binding.is_some_and(|it| it.pcscf == node || it.service_route.contains(&name))
-        };
-        self.figures.users = (0..self.storm.users as usize).filter(|&it| is_there(it)).count();
+        let is_there = |number| crowd.is_at(number, node);
+        self.figures.users = (0..self.traffic.users as usize).filter(|&it| is_there(it)).count();
         for (number, line) in self.lines.iter_mut().enumerate() {
             // A call that is on its way may restore them.
             let is_dialling = line.call.is_some_and(|it| self.calls[it].stage == Stage::Dialled);
@@ -120,7 +126,7 @@ impl<'a> Calls<'a> {
     }
 
     fn interval(&self) -> Duration {
-        Duration::from_secs(1) / self.storm.rate
+        Duration::from_secs(1) / self.traffic.rate
     }
 
     fn dial(&mut self, crowd: &mut Crowd) -> Result<()> {
@@ -139,7 +145,7 @@ impl<'a> Calls<'a> {
             stage: Stage::Dialled,
             stage_ends: Time::NEVER,
         });
-        self.enter(place, Stage::Dialled, crowd.now() + self.storm.give_up);
+        self.enter(place, Stage::Dialled, crowd.now() + self.traffic.give_up);
         self.next_due += self.interval();
         Ok(())
     }
@@ -206,7 +212,7 @@ impl<'a> Calls<'a> {
         match self.calls[place].stage {
             Stage::Dialled => self.fail(place, Failure::NoAnswer, crowd),
             Stage::Talking => {
-                self.enter(place, Stage::HangingUp, crowd.now() + 2 * self.storm.answer_timeout);
+                self.enter(place, Stage::HangingUp, crowd.now() + 2 * self.traffic.answer_timeout);
                 self.hang_up(place, 0, crowd)
             }
             Stage::HangingUp => {

@@ -3,18 +3,16 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::io::ErrorKind;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use imsplane::internal::ims::ue::{Account, Event, Output, Secret, Settings, Ue};
 use imsplane_hw::clock::{Clock, Time};
 use socket2::SockRef;
 
-use super::Storm;
-use super::nodes::Nodes;
+use super::calls::Traffic;
 use crate::ims::stand::addresses;
 use crate::ims::users::{DOMAIN, K, OPC, User};
 use crate::load::{Backlog, Sleeper};
@@ -52,7 +50,12 @@ struct Phone {
 }
 
 impl Crowd {
-    pub fn new(storm: &Storm, nodes: &Nodes) -> Result<Crowd> {
+    /// `settings` is given a phone's number, and whether it is to subscribe.
+    pub fn new(
+        traffic: &Traffic,
+        hss_proxy: SocketAddr,
+        settings: impl Fn(usize, bool) -> Arc<Settings>,
+    ) -> Result<Crowd> {
         let at = addresses::<SOCKETS>()?;
         let bind = |address| {
             let socket = UdpSocket::bind(address)?;
@@ -61,33 +64,21 @@ impl Crowd {
             Ok(socket)
         };
         let sockets = at.iter().map(bind).collect::<Result<Vec<_>>>()?;
-        let mme = Mme::dial(&format!("mme.{DOMAIN}"), None, nodes.hss_proxy, Manner::default())?;
+        let mme = Mme::dial(&format!("mme.{DOMAIN}"), None, hss_proxy, Manner::default())?;
         let sleeper = Sleeper::new(&[mme.descriptor()])?;
         sockets.iter().try_for_each(|socket| sleeper.watch(socket.as_raw_fd()))?;
 
-        let [first, second] = nodes.pcscfs;
-        let settings = [false, true].map(|subscribes| {
-            [[first, second], [second, first]].map(|pcscfs| {
-                Arc::new(Settings {
-                    pcscfs: pcscfs.into(),
-                    subscribes,
-                    retry: Duration::from_secs(2),
-                    patience: Some(storm.answer_timeout),
-                    ..Settings::default()
-                })
-            })
-        });
         let phone = |number: u32| {
             let private = format!("{:015}@{DOMAIN}", User(number.into()).imsi());
             let account = Account::new(&private, Secret::Sim { k: K, opc: OPC, sqn: 0 });
             let place = number as usize;
-            let settings = settings[usize::from(number < storm.active())][place % 2].clone();
+            let settings = settings(place, number < traffic.active);
             let ue = Ue::new(account, at[place % SOCKETS], number, settings);
             Phone { ue, wakes_at: Time::NEVER }
         };
         Ok(Crowd {
-            phones: (0..storm.users).map(phone).collect(),
-            active: storm.active() as usize,
+            phones: (0..traffic.users).map(phone).collect(),
+            active: traffic.active as usize,
             sockets,
             mme,
             timers: BinaryHeap::new(),
@@ -106,6 +97,12 @@ impl Crowd {
 
     pub fn phone(&self, number: usize) -> &Ue {
         &self.phones[number].ue
+    }
+
+    /// Whether this is the phone's P-CSCF or its S-CSCF.
+    pub fn is_at(&self, number: usize, node: SocketAddr) -> bool {
+        let binding = self.phone(number).binding();
+        binding.is_some_and(|it| it.pcscf == node || it.service_route.contains(&node.to_string()))
     }
 
     /// Returns once every phone has attached and registered, and has any subscription's NOTIFY.

@@ -4,16 +4,21 @@ mod calls;
 mod crowd;
 mod nodes;
 mod report;
+mod site;
+mod transfer;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use calls::Calls;
+use calls::{Calls, Traffic};
 use clap::{Args, value_parser};
 use crowd::Crowd;
+use imsplane::internal::ims::ue::Settings;
 use nix::sys::signal::Signal;
 use nodes::{Nodes, Victim};
 use report::Figures;
+pub use transfer::TransferStorm;
 
 use super::users::MAX_USERS;
 use crate::bench::{parse_duration, print_machine};
@@ -76,6 +81,30 @@ impl Storm {
         self.active.unwrap_or(self.users / 10)
     }
 
+    fn traffic(&self) -> Traffic {
+        let Storm { users, rate, give_up, answer_timeout, .. } = *self;
+        Traffic { users, active: self.active(), rate, give_up, answer_timeout }
+    }
+
+    /// Half of the phones prefer each P-CSCF.
+    fn crowd(&self, nodes: &Nodes) -> Result<Crowd> {
+        let [first, second] = nodes.pcscfs;
+        let settings = [false, true].map(|subscribes| {
+            [[first, second], [second, first]].map(|pcscfs| {
+                Arc::new(Settings {
+                    pcscfs: pcscfs.into(),
+                    subscribes,
+                    retry: Duration::from_secs(2),
+                    patience: Some(self.answer_timeout),
+                    ..Settings::default()
+                })
+            })
+        });
+        Crowd::new(&self.traffic(), nodes.site.hss_proxy, |number, subscribes| {
+            settings[usize::from(subscribes)][number % 2].clone()
+        })
+    }
+
     fn signal(&self) -> Signal {
         if self.hang { Signal::SIGSTOP } else { Signal::SIGKILL }
     }
@@ -84,7 +113,7 @@ impl Storm {
     fn play(&self, restores: bool) -> Result<[Figures; 2]> {
         let mut nodes = Nodes::start(self, restores)?;
         let mut play = || {
-            let (mut crowd, start) = (Crowd::new(self, &nodes)?, Instant::now());
+            let (mut crowd, start) = (self.crowd(&nodes)?, Instant::now());
             crowd.register()?;
             let state = if restores { "on" } else { "off" };
             eprintln!("Restoration {state}: all registered in {:.0?}.", start.elapsed());
@@ -97,7 +126,7 @@ impl Storm {
     /// Calls run from before the kill, and each is followed to its end.
     fn kill(&self, victim: Victim, nodes: &mut Nodes, crowd: &mut Crowd) -> Result<Figures> {
         let held_before = nodes.requests_held()?;
-        let mut calls = Calls::new(self, victim, crowd.now());
+        let mut calls = Calls::new(self.traffic(), victim, crowd.now());
         calls.dial_for(self.duration / 5, crowd)?;
         nodes.signal(victim, self.signal())?;
         calls.note_death(nodes.address(victim), crowd);

@@ -1,20 +1,18 @@
 //! The core of the storm, with a process for each node.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use nix::sys::signal::Signal;
-use tempfile::TempDir;
 
 use super::Storm;
-use crate::diameter::{AGENT, HSS};
-use crate::ims::chain::start_hss;
-use crate::ims::stand::{UP, addresses, cx_config};
+use super::site::{Site, await_heartbeats, metric};
+use crate::diameter::HSS;
+use crate::ims::stand::addresses;
 use crate::ims::users::DOMAIN;
-use crate::rig::{self, PATIENCE, Process};
+use crate::rig::Process;
 
-/// The first of the two that have this role.
+/// The first of those that have this role.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Victim {
     Scscf,
@@ -24,66 +22,33 @@ pub enum Victim {
 pub struct Nodes {
     pub pcscfs: [SocketAddr; 2],
     scscfs: [SocketAddr; 2],
-    pub hss_proxy: SocketAddr,
     /// The victims come first, in their order.
     processes: Vec<Process>,
-    _folder: TempDir,
+    pub site: Site,
 }
 
 impl Nodes {
     pub fn start(storm: &Storm, restores: bool) -> Result<Nodes> {
         let all @ [p1, p2, s1, s2, icscf] = addresses()?;
-        let (pcscfs, scscfs, folder) = ([p1, p2], [s1, s2], TempDir::new()?);
-        let store = folder.path().join("subscribers.db").display().to_string();
-        let keys = format!("restoration.enabled = {restores}");
-        let (hss, hss_proxy) = start_hss(&store, &keys, folder.path(), storm.users.into(), None)?;
-
-        let timeout = format!("answer_timeout = '{}ms'", storm.answer_timeout.as_millis());
-        let trust = String::from_iter(all.map(|it| format!("'{}',", it.ip())));
-        // The pool gives it heartbeats with `watched`. Its metrics are at its SIP port, on TCP.
+        let (pcscfs, scscfs) = ([p1, p2], [s1, s2]);
+        let enabled = format!("restoration.enabled = {restores}");
+        let site = Site::start((storm.users, None), &enabled, &all, storm.answer_timeout)?;
         let cscf = |role: &str, at: SocketAddr, keys: &str, watched: [SocketAddr; 2]| {
-            let secret = folder.path().join(format!("{at}.secret"));
-            let watched = watched.map(|it| format!("{{ connect = 'udp://{it}' }}")).join(", ");
-            format!(
-                "[dataplane]
-                secret_file = {secret:?}
-                [admin]
-                listen = '{at}'
-                [{role}]
-                listen = ['udp://{at}']
-                trust = [{trust}]
-                {timeout}
-                restoration.enabled = {restores}
-                {keys}
-                [[{role}.pool]]
-                name = 'watched'
-                instances = [{watched}]
-                {timeout}\n"
-            )
-        };
-        let with_cx = |name: &str, config: String| {
-            let mut node = Process::node(name, &(config + &cx_config(name, AGENT, hss_proxy)))?;
-            node.wait_for(&format!("{AGENT} of pool cx{UP}")).map(|_| node)
+            site.cscf(role, at, &format!("{enabled}\n{keys}"), &watched)
         };
         let hold = if restores { "10s" } else { "0s" };
         let keys = format!("icscf = 'sip:{icscf}'\nhss = '{HSS}'\nrestoration.hold = '{hold}'");
-        let scscf1 = with_cx("scscf1", cscf("scscf", s1, &keys, pcscfs))?;
-        let scscf2 = with_cx("scscf2", cscf("scscf", s2, &keys, pcscfs))?;
+        let scscf1 = site.with_cx("scscf1", cscf("scscf", s1, &keys, pcscfs))?;
+        let scscf2 = site.with_cx("scscf2", cscf("scscf", s2, &keys, pcscfs))?;
         let keys =
             format!("hss = '{HSS}'\nscscfs = [{{ name = 'sip:{s1}' }}, {{ name = 'sip:{s2}' }}]");
-        let interrogating = with_cx("icscf", cscf("icscf", icscf, &keys, scscfs))?;
+        let interrogating = site.with_cx("icscf", cscf("icscf", icscf, &keys, scscfs))?;
         let keys = format!("icscf = 'sip:{icscf}'\ndomains = ['{DOMAIN}']");
         let pcscf1 = Process::node("pcscf1", &cscf("pcscf", p1, &keys, scscfs))?;
         let pcscf2 = Process::node("pcscf2", &cscf("pcscf", p2, &keys, scscfs))?;
-
-        for node in all {
-            let is_ready =
-                || Ok((!metric(node, "imsplane_instance_up")?.contains(&0)).then_some(()));
-            rig::wait_for("the CSCFs to hear each other", is_ready)?;
-        }
-        let mut processes = vec![scscf1, pcscf1, scscf2, pcscf2, interrogating];
-        processes.extend(hss);
-        Ok(Nodes { pcscfs, scscfs, hss_proxy, processes, _folder: folder })
+        await_heartbeats(&all)?;
+        let processes = vec![scscf1, pcscf1, scscf2, pcscf2, interrogating];
+        Ok(Nodes { pcscfs, scscfs, processes, site })
     }
 
     pub fn address(&self, victim: Victim) -> SocketAddr {
@@ -100,18 +65,7 @@ impl Nodes {
     }
 
     pub fn last_words(&mut self) -> String {
-        self.processes.iter_mut().map(Process::last_words).collect()
+        String::from_iter(self.processes.iter_mut().map(Process::last_words))
+            + &self.site.last_words()
     }
-}
-
-/// The values of its series, of which there is at least one.
-fn metric(node: SocketAddr, name: &str) -> Result<Vec<u64>> {
-    let (mut stream, mut page) = (TcpStream::connect(node)?, String::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-    stream.read_to_string(&mut page)?;
-    let value = |line: &str| line.strip_prefix(name)?.rsplit(' ').next()?.parse().ok();
-    let values = Vec::from_iter(page.lines().filter_map(value));
-    ensure!(!values.is_empty(), "the metrics of {node} lack {name}");
-    Ok(values)
 }

@@ -1,6 +1,6 @@
 //! What came of each kill, and whether that is good enough.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::nodes::Victim;
@@ -75,7 +75,7 @@ impl Figures {
         faults.iter().map(|fault| format!("after the {}, {fault}", self.name())).collect()
     }
 
-    fn name(&self) -> &'static str {
+    pub fn name(&self) -> &'static str {
         match self.victim {
             Victim::Scscf => "S-CSCF",
             Victim::Pcscf => "P-CSCF",
@@ -98,6 +98,16 @@ fn describe(percentile: Option<Duration>) -> String {
     percentile.map_or("-".to_owned(), |it| if it == NEVER { "never".to_owned() } else { time(it) })
 }
 
+/// Each kind of failure that any of these has had, with its label.
+pub fn failure_rows<'a>(columns: impl Iterator<Item = &'a Figures>) -> Vec<(String, Failure)> {
+    let failures = BTreeSet::from_iter(columns.flat_map(|it| it.failures.keys().copied()));
+    let label = |failure| match failure {
+        Failure::Code(code) => format!("    with {code}"),
+        Failure::NoAnswer => "    with no answer".to_owned(),
+    };
+    failures.into_iter().map(|failure| (label(failure), failure)).collect()
+}
+
 pub fn print(on: &[Figures; 2], off: &[Figures; 2]) {
     let columns = [&on[0], &off[0], &on[1], &off[1]];
     let row = |label: &str, cell: &dyn Fn(&Figures) -> String| {
@@ -117,15 +127,8 @@ pub fn print(on: &[Figures; 2], off: &[Figures; 2]) {
     }
     tally("Calls", &|it| it.calls);
     tally("  failed", &|it| it.failures.values().sum());
-    let mut failures = Vec::from_iter(columns.iter().flat_map(|it| it.failures.keys()));
-    failures.sort();
-    failures.dedup();
-    for failure in failures {
-        let label = match failure {
-            Failure::Code(code) => format!("    with {code}"),
-            Failure::NoAnswer => "    with no answer".to_owned(),
-        };
-        tally(&label, &|it| it.failures.get(failure).copied().unwrap_or_default());
+    for (label, failure) in failure_rows(columns.into_iter()) {
+        tally(&label, &|it| it.failures.get(&failure).copied().unwrap_or_default());
     }
     tally("  failed, dialled before the kill", &|it| it.failed_early);
     tally("  answered, but the BYE was lost", &|it| it.byes_lost);

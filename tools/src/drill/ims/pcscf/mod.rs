@@ -6,7 +6,7 @@ pub mod sgsn;
 pub mod standard;
 mod steps;
 
-use steps::Callee;
+pub(super) use steps::Callee;
 
 use crate::drill::seen::Party;
 

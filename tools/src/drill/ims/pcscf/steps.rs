@@ -43,7 +43,7 @@ impl Callee {
 
 impl Core<'_> {
     /// Registers alice, and attaches and registers the others.
-    pub(super) fn add_users(&mut self, callees: &[Callee]) -> Result<()> {
+    pub fn add_users(&mut self, callees: &[Callee]) -> Result<()> {
         self.add_registered(Subscriber { name: "alice", scscf: "scscf1", criteria: &[] })?;
         for &callee @ Callee { name, scscf, node, criteria } in callees {
             self.add(Subscriber { name, scscf, criteria })?;
@@ -78,7 +78,7 @@ impl Core<'_> {
     }
 
     /// The private UAR, and its success.
-    pub(super) fn expect_uar(&mut self, client: Party, callee: Callee) -> Result<Exchange> {
+    pub fn expect_uar(&mut self, client: Party, callee: Callee) -> Result<Exchange> {
         let exchange = self.expect_hss(client, "UAR", result::SUCCESS)?;
         expect_number(&exchange.request, avp::USER_AUTHORIZATION_TYPE, NEW_REGISTRATION_NEEDED)?;
         expect_text(&exchange.request, avp::PUBLIC_IDENTITY, &sip(callee.name))?;
@@ -105,14 +105,14 @@ impl Core<'_> {
         Ok(Exchange { request, answer })
     }
 
-    pub(super) fn expect_private_clr(&mut self, node: Party, callee: Callee) -> Result<Exchange> {
+    pub fn expect_private_clr(&mut self, node: Party, callee: Callee) -> Result<Exchange> {
         let exchange = self.expect_told(node, "CLR", callee)?;
         expect_number(&exchange.request, avp::CANCELLATION_TYPE, RE_ATTACH_PROCEDURE)?;
         Ok(exchange)
     }
 
     /// The node detaches the phone, and authenticates and attaches it anew. Returns the ULA.
-    pub(super) fn expect_attach(&mut self, callee: Callee) -> Result<Seen> {
+    pub fn expect_attach(&mut self, callee: Callee) -> Result<Seen> {
         self.await_event(callee.node, &callee.event(Event::Detached)?)?;
         self.expect_hss(callee.node, "AIR", result::SUCCESS)?;
         let update = self.expect_hss(callee.node, "ULR", result::SUCCESS)?;
@@ -121,7 +121,7 @@ impl Core<'_> {
     }
 
     /// The phone hears that it has a new connection, and registers through the working P-CSCF.
-    pub(super) fn come_back(&mut self, callee: Callee) -> Result<()> {
+    pub fn come_back(&mut self, callee: Callee) -> Result<()> {
         self.await_event(callee.node, &callee.event(Event::Reattached)?)?;
         self.tell(callee.name, "reattach")?;
         self.await_event(callee.name, "Registered")?;
@@ -142,7 +142,7 @@ impl Core<'_> {
         self.hang_up("alice", callee.name)
     }
 
-    pub(super) fn expect_next_call_rings(&mut self, callee: Callee) -> Result<()> {
+    pub fn expect_next_call_rings(&mut self, callee: Callee) -> Result<()> {
         self.aside(format!("the next call to {} rings", callee.name))?;
         self.tell("alice", &format!("call {}", sip(callee.name)))?;
         let invite = self.request_to("pcscf1", "INVITE")?;
@@ -156,7 +156,7 @@ impl Core<'_> {
     }
 
     /// In the whole drill the HSS has sent nothing about this phone, which has attached only once.
-    pub(super) fn check_undisturbed(&mut self, idle: Callee) -> Result<()> {
+    pub fn check_undisturbed(&mut self, idle: Callee) -> Result<()> {
         let imsi = idle.imsi();
         let about = self.watch()?.iter().filter(|it| it.text(avp::USER_NAME) == Some(&imsi));
         let labels = Vec::from_iter(about.filter(|it| it.from == "dra").map(|it| it.label()));
