@@ -1,4 +1,7 @@
-//! Who is let in, and what a bad request is told.
+//! Who is let in, and what a request that fails is told.
+
+use std::thread;
+use std::time::Duration;
 
 use serde_json::json;
 
@@ -100,4 +103,31 @@ fn a_bad_request_gets_json_that_names_the_cause() {
     let form = format!("Authorization: Bearer {TOKEN}\r\nContent-Type: text/plain\r\n");
     http("127.0.0.1", "POST /v1/orders", &form, r#"{"from": "pcscf1"}"#).failure(415, "not-json");
     assert_eq!(cfs.ask("GET /v1/orders", "").json, json!({ "orders": [] }));
+}
+
+#[test]
+fn a_stalled_store_holds_up_only_so_many_requests_and_they_are_answered_in_the_end() {
+    if !isolate() {
+        return;
+    }
+    let cfs = Cfs::start("");
+    let store = rusqlite::Connection::open(cfs.path("locations.db")).unwrap();
+    store.busy_timeout(rig::PATIENCE).unwrap();
+    store.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let enable = || {
+        let headers = format!("Authorization: Bearer {TOKEN}\r\n");
+        http("127.0.0.1", "POST /v1/nodes/pcscf1/enable", &headers, "").status
+    };
+    let requests = [(); 20].map(|()| thread::spawn(enable));
+    rig::wait_until("four are refused", || {
+        requests.iter().filter(|it| it.is_finished()).count() == 4
+    });
+    cfs.ask("GET /v1/orders", "").failure(503, "busy");
+    assert_eq!(cfs.node.metric("dns_updates_total"), 0);
+    // Longer than a client may dawdle.
+    thread::sleep(Duration::from_secs(6));
+    drop(store);
+    let mut statuses = requests.map(|it| it.join().unwrap());
+    statuses.sort();
+    assert_eq!(statuses, [&[200; 16][..], &[503; 4]].concat()[..]);
 }

@@ -159,9 +159,9 @@ fn each_refusal_is_explained_and_retried_until_the_server_is_mended() {
     };
     expect("cannot be reached");
     knot.serve("ims.test", "other", "update");
-    expect("BADSIG: it has another secret for key cfs.");
+    expect("BADSIG: it has another secret for key cfs");
     knot.serve("epc.test", "key", "update");
-    expect("refused a signed query with REFUSED: check that it is the primary of ims.test.");
+    expect("refused a signed query with REFUSED: check that it is the primary of ims.test and");
     knot.serve("ims.test", "key", "transfer");
     expect("refused the update with");
     knot.process.as_ref().unwrap().signal(Signal::SIGSTOP);

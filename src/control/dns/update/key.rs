@@ -30,7 +30,7 @@ impl FromStr for Key {
         let comment = Regex::new(r"(?mR)#.*|(?:^|[;{])\s*//.*|/\*(?s:.*?)\*/");
         let text = comment.expect("the pattern is valid").replace_all(text, " ");
         let words = text.split(|c: char| c.is_whitespace() || "{};:\"'".contains(c));
-        let words = Vec::from_iter(words.filter(|word| !word.is_empty()));
+        let words = Vec::from_iter(words.filter(|word| !matches!(*word, "" | "---")));
         let is = |word: &str, keyword| word.eq_ignore_ascii_case(keyword);
         match words[..] {
             [algorithm, name, secret] => Key::new(name, algorithm, secret),
@@ -90,7 +90,7 @@ mod tests {
         for text in [
             "key \"cfs\" {\n\talgorithm hmac-sha384;\n\tsecret \"SECRET\";\n};\n",
             "// ours\r\nkey CFS. { /* new */ secret \"SECRET\"; // old\r\n algorithm HMAC-SHA384; };",
-            "# hmac-sha384:cfs:SECRET\nkey:\n  - id: cfs\n    algorithm: hmac-sha384\n    secret: SECRET\n",
+            "# hmac-sha384:cfs:SECRET\n---\nkey:\n  - id: cfs\n    algorithm: hmac-sha384\n    secret: SECRET\n",
             "hmac-sha384:cfs:SECRET\n",
         ] {
             let Key(key) = parse(text).unwrap();

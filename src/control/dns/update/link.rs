@@ -31,6 +31,7 @@ impl Link<'_> {
     pub fn read(&mut self, name: &Name) -> Result<Vec<SRV>, String> {
         let answer = self.ask(message(OpCode::Query, name, RecordType::SRV))?;
         if !answer.authoritative {
+            let name = plain(name);
             return Err(format!("is not the authority for {name}: check `server` and `zone`"));
         }
         let records = answer.answers.into_iter().filter(|it| it.name == *name);
@@ -74,7 +75,7 @@ impl Link<'_> {
     }
 
     fn refusal(&self, asked: OpCode, answer: &Message) -> Option<String> {
-        let (zone, key) = (&self.config.zone.0, self.config.key().0.signer_name());
+        let (zone, key) = (plain(&self.config.zone.0), plain(self.config.key().0.signer_name()));
         let allow = format!("check that it is the primary of {zone} and lets key {key} update it");
         let signature = answer.signature().and_then(|it| it.data.error);
         let (code, advice) = match (signature, answer.response_code) {
@@ -119,6 +120,11 @@ impl Link<'_> {
         }
         Ok(())
     }
+}
+
+/// Its last dot would seem to end the sentence.
+fn plain(name: &Name) -> String {
+    name.to_ascii().trim_end_matches('.').to_owned()
 }
 
 fn message(operation: OpCode, name: &Name, kind: RecordType) -> Message {
