@@ -95,7 +95,8 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
         scscf-restart-originating scscf-restart-from-as scscf-restart-indicator \
         scscf-restart-challenge data-lost-caller data-lost-callee pcscf-down pcscf-down-held \
         pcscf-lost-context pcscf-restore-from-as pcscf-restore-sgsn pcscf-restore-standard \
-        transfer-pcscf transfer-scscf transfer-failed-node transfer-roaming transfer-stock-phone";
+        transfer-pcscf transfer-scscf transfer-failed-node transfer-roaming transfer-stock-phone \
+        scale-dns";
     assert!(
         only_diameter.split(' ').chain(with_sip.split(' ')).all(|it| names.contains(&it)),
         "{list}"
@@ -104,6 +105,9 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
         return;
     }
     for name in names.into_iter().filter(|name| !name.ends_with("-storm")) {
+        if name == "scale-dns" && !needs::programs(&["knotd", "keymgr", "kdig"]) {
+            continue;
+        }
         let pcap = tempfile::NamedTempFile::new().unwrap();
         let printed = output(lab(&format!("drill {name} --pcap")).arg(pcap.path()));
         assert!(printed.contains(&format!("{name} held")), "{printed}");

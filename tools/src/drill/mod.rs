@@ -65,6 +65,7 @@ const DRILLS: &[Drill] = &[
     ims::transfer::failed_node::DRILL,
     ims::transfer::roaming::DRILL,
     ims::transfer::stock_phone::DRILL,
+    ims::transfer::scale_dns::DRILL,
 ];
 
 struct Drill {

@@ -50,7 +50,8 @@ impl Knot {
     /// The data of its records of this name and type, sorted.
     pub fn look_up(&self, name: &str, kind: &str) -> Result<Vec<String>> {
         let printed = network::run("kdig", &format!("@{} +short {name} {kind}", self.ip))?;
-        let mut records = Vec::from_iter(printed.lines().filter(|it| !it.is_empty()).map(String::from));
+        let mut records =
+            Vec::from_iter(printed.lines().filter(|it| !it.is_empty()).map(String::from));
         records.sort();
         Ok(records)
     }

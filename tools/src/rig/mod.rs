@@ -1,6 +1,7 @@
 //! What every experiment is set up with: processes, addresses and namespaces.
 
 pub mod child;
+pub mod knot;
 pub mod network;
 pub mod postgres;
 mod process;

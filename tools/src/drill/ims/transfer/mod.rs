@@ -3,6 +3,7 @@
 pub mod failed_node;
 pub mod pcscf;
 pub mod roaming;
+pub mod scale_dns;
 pub mod scscf;
 mod steps;
 pub mod stock_phone;
