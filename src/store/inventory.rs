@@ -16,7 +16,7 @@ macro_rules! set {
     };
 }
 const SET_NODE: Statement = set!("node");
-const SET_DRAINING: Statement = set!("is_draining");
+const SET_ADMISSION: Statement = set!("admission");
 const SET_HEALTH: Statement = set!("health");
 const NODES: Statement = Statement::common("SELECT * FROM nodes ORDER BY name");
 const REMOVE: Statement = Statement::common("DELETE FROM nodes WHERE name = $1");
@@ -28,25 +28,36 @@ const SET_FACT: Statement = Statement::common(
 
 pub struct NodeRow<T> {
     pub name: String,
-    /// None for one that a configuration file describes.
+    /// None for one that a configuration file describes, or that cannot be read.
     pub node: Option<T>,
-    pub is_draining: bool,
+    pub admission: Admission,
     /// None until it has been probed.
     pub is_up: Option<bool>,
+}
+
+/// Whether a node is given new users.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    Open = 0,
+    Draining = 1,
+    /// It was drained for low use, and may be enabled when its room is needed.
+    Parked = 2,
 }
 
 impl Transaction<'_> {
     pub fn nodes<T: DeserializeOwned>(&mut self) -> Result<Vec<NodeRow<T>>, Error> {
         let rows = NODES.run(self.sql, &[])?;
-        let nodes = rows.iter().map(|row| {
-            Ok(NodeRow {
-                name: row.text(0).to_owned(),
-                node: (!row.text(1).is_empty()).then(|| row.json(1)).transpose()?,
-                is_draining: row.int(2) != 0,
-                is_up: (row.int(3) != 0).then_some(row.int(3) > 0),
-            })
+        let nodes = rows.iter().map(|row| NodeRow {
+            name: row.text(0).to_owned(),
+            node: row.json(1).ok(),
+            admission: match row.int(2) {
+                0 => Admission::Open,
+                2 => Admission::Parked,
+                _ => Admission::Draining,
+            },
+            is_up: (row.int(3) != 0).then_some(row.int(3) > 0),
         });
-        nodes.collect()
+        Ok(nodes.collect())
     }
 
     /// In place of all that is known under that name.
@@ -59,8 +70,8 @@ impl Transaction<'_> {
         REMOVE.run(self.sql, &[Param::Text(name)]).map(drop)
     }
 
-    pub fn set_draining(&mut self, name: &str, is_draining: bool) -> Result<(), Error> {
-        SET_DRAINING.run(self.sql, &[Param::Text(name), Param::Int(is_draining.into())]).map(drop)
+    pub fn set_admission(&mut self, name: &str, admission: Admission) -> Result<(), Error> {
+        SET_ADMISSION.run(self.sql, &[Param::Text(name), Param::Int(admission as i64)]).map(drop)
     }
 
     pub fn set_health(&mut self, name: &str, is_up: bool) -> Result<(), Error> {
@@ -69,7 +80,7 @@ impl Transaction<'_> {
     }
 
     pub fn fact<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, Error> {
-        FACT.run(self.sql, &[Param::Text(key)])?.first().map(|row| row.json(0)).transpose()
+        Ok(FACT.run(self.sql, &[Param::Text(key)])?.first().and_then(|row| row.json(0).ok()))
     }
 
     pub fn set_fact(&mut self, key: &str, value: &impl Serialize) -> Result<(), Error> {

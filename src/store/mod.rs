@@ -22,11 +22,12 @@ mod transaction;
 use std::time::Duration;
 
 pub use connection::Connection;
+pub use inventory::Admission;
 pub use location::Location;
 pub use notice::{Means, Notice, Purpose};
 pub use orders::{OrderRow, Stage};
 pub use outbox::Claim;
-pub use placements::{Departure, Phone, Placement, Site};
+pub use placements::{Departure, Listing, Phone, Placement, Site};
 pub use provision::{Aka, Capabilities, Key, Password, Private, Provision, Public, Set};
 use sql::Sql;
 pub use state::{Backup, Host, Reattachment, Registration, Reservation, Scscf, ServingNode, State};

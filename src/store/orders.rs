@@ -20,6 +20,8 @@ macro_rules! orders {
 const FIND: Statement = orders!("WHERE id = $1");
 const BY_ORIGIN: Statement = orders!("WHERE origin = $1");
 const OPEN: Statement = orders!("WHERE is_open = 1 ORDER BY id");
+const ANY_OPEN: Statement = Statement::common("SELECT id FROM orders WHERE is_open = 1 LIMIT 1");
+const CLOSE: Statement = Statement::common("UPDATE orders SET is_open = 0 WHERE id = $1");
 const LATEST: Statement = orders!("ORDER BY id DESC LIMIT $1");
 const LAST_ID: Statement = Statement::common("SELECT coalesce(max(id), 0) FROM orders");
 const ADD: Statement = Statement::common("INSERT INTO orders VALUES ($1, $2, $3, 0, $4)");
@@ -28,12 +30,14 @@ const SAVE: Statement =
 const CANCEL: Statement = Statement::common("UPDATE orders SET is_cancelled = 1 WHERE id = $1");
 const OLDEST: Statement = Statement::common(
     "SELECT id FROM orders WHERE is_open = 0 AND id <= (SELECT max(id) FROM orders) - $1
-    ORDER BY id LIMIT 1",
+    ORDER BY id LIMIT 100",
 );
 const DELETE: Statement = Statement::common("DELETE FROM orders WHERE id = $1");
 
+/// Given the two columns apart, both planners take the primary key, and walk the whole account.
 const MOVES: Statement = Statement::common(
-    "SELECT identity, body FROM moves WHERE order_id = $1 AND stage = $2 AND identity > $3
+    "SELECT identity, body FROM moves
+    WHERE order_id * 4 + stage = CAST($1 AS bigint) * 4 + $2 AND identity > $3
     ORDER BY identity LIMIT $4",
 );
 const SAVE_MOVES: Statement = Statement {
@@ -48,6 +52,7 @@ const DELETE_MOVES: Statement = Statement {
 };
 
 const LEASE: Statement = Statement::common("SELECT holder FROM lease WHERE until > $1");
+const LEASE_END: Statement = Statement::common("SELECT until FROM lease");
 const TAKE_LEASE: Statement = Statement::common(
     "UPDATE lease SET term = term + 1, holder = $1, until = $2 WHERE until <= $3 RETURNING term",
 );
@@ -80,15 +85,37 @@ impl Transaction<'_> {
         BY_ORIGIN.run(self.sql, &[Param::Text(origin)])?.first().map(order).transpose()
     }
 
+    pub fn has_open_orders(&mut self) -> Result<bool, Error> {
+        Ok(!ANY_OPEN.run(self.sql, &[])?.is_empty())
+    }
+
+    /// Closes the open ones that cannot be read, and returns their ids too.
+    pub fn runnable_orders<T: DeserializeOwned>(
+        &mut self,
+    ) -> Result<(Vec<OrderRow<T>>, Vec<u64>), Error> {
+        let (mut sound, mut damaged) = (Vec::new(), Vec::new());
+        for row in OPEN.run(self.sql, &[])? {
+            match order(&row) {
+                Ok(it) => sound.push(it),
+                Err(_) => {
+                    CLOSE.run(self.sql, &[Param::Int(row.int(0))])?;
+                    damaged.push(row.int(0) as u64);
+                }
+            }
+        }
+        Ok((sound, damaged))
+    }
+
+    /// This and the next leave out any that cannot be read.
     pub fn open_orders<T: DeserializeOwned>(&mut self) -> Result<Vec<OrderRow<T>>, Error> {
-        OPEN.run(self.sql, &[])?.iter().map(order).collect()
+        Ok(OPEN.run(self.sql, &[])?.iter().flat_map(order).collect())
     }
 
     pub fn latest_orders<T: DeserializeOwned>(
         &mut self,
         most: usize,
     ) -> Result<Vec<OrderRow<T>>, Error> {
-        LATEST.run(self.sql, &[Param::Int(most as i64)])?.iter().map(order).collect()
+        Ok(LATEST.run(self.sql, &[Param::Int(most as i64)])?.iter().flat_map(order).collect())
     }
 
     /// Needs [`Access::Provision`](super::Access::Provision). Returns its id.
@@ -118,17 +145,24 @@ impl Transaction<'_> {
         CANCEL.run(self.sql, &[Param::Int(id as i64)]).map(drop)
     }
 
-    /// Removes a part of an order that has ended and is not among the last `kept`.
-    pub fn forget_old_order(&mut self, kept: u64, most: usize) -> Result<(), Error> {
-        let id = OLDEST.number(self.sql, &[Param::Int(kept as i64)])?;
-        if id > 0 && self.delete_stage(id as u64, Stage::InAccount, most)? < most {
+    /// Those that have ended and are not among the last `kept`, up to `most` of their moves. False
+    /// if there were none.
+    pub fn forget_old_orders(&mut self, kept: u64, mut most: usize) -> Result<bool, Error> {
+        let rows = OLDEST.run(self.sql, &[Param::Int(kept as i64)])?;
+        for id in rows.iter().map(|row| row.int(0)) {
+            for stage in [Stage::UnderWay, Stage::Postponed, Stage::InAccount] {
+                most -= self.delete_stage(id as u64, stage, most)?;
+            }
+            if most == 0 {
+                break;
+            }
             DELETE.run(self.sql, &[Param::Int(id)])?;
         }
-        Ok(())
+        Ok(!rows.is_empty())
     }
 
-    /// By user, from the first after `after`.
-    pub fn moves<T: DeserializeOwned>(
+    /// By user, from the first after `after`. One that cannot be read is as new.
+    pub fn moves<T: DeserializeOwned + Default>(
         &mut self,
         (order, stage): (u64, Stage),
         after: &str,
@@ -136,7 +170,7 @@ impl Transaction<'_> {
     ) -> Result<Vec<(String, T)>, Error> {
         let [order, stage, most] = [order as i64, stage as i64, most as i64].map(Param::Int);
         let rows = MOVES.run(self.sql, &[order, stage, Param::Text(after), most])?;
-        rows.iter().map(|row| Ok((row.text(0).to_owned(), row.json(1)?))).collect()
+        Ok(rows.iter().map(|row| (row.text(0).into(), row.json(1).unwrap_or_default())).collect())
     }
 
     /// No user is among them twice. With no stage, the move is removed.
@@ -174,14 +208,19 @@ impl Transaction<'_> {
         Ok(LEASE.run(self.sql, &[Param::Int(millis(now))])?.first().map(|it| it.text(0).into()))
     }
 
-    /// Returns the new term, if the lease had run out.
+    pub fn lease_end(&mut self) -> Result<Duration, Error> {
+        LEASE_END.number(self.sql, &[]).map(|it| Duration::from_millis(it.max(0) as u64))
+    }
+
+    /// Returns the new term, unless the lease has been renewed beyond `old_end`.
     pub fn take_lease(
         &mut self,
         holder: &str,
-        now: Duration,
+        old_end: Duration,
         until: Duration,
     ) -> Result<Option<i64>, Error> {
-        let parameters = [Param::Text(holder), Param::Int(millis(until)), Param::Int(millis(now))];
+        let parameters =
+            [Param::Text(holder), Param::Int(millis(until)), Param::Int(millis(old_end))];
         Ok(TAKE_LEASE.run(self.sql, &parameters)?.first().map(|row| row.int(0)))
     }
 

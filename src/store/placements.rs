@@ -17,16 +17,16 @@ macro_rules! place {
             " ON CONFLICT (identity, device) DO UPDATE SET pcscf = excluded.pcscf,
             scscf = excluded.scscf, network = excluded.network, expires = excluded.expires,
             has_lcf = excluded.has_lcf, call_id = excluded.call_id, cseq = excluded.cseq,
-            phone = excluded.phone
+            phone = excluded.phone, recorded = excluded.recorded
             WHERE excluded.call_id <> locations.call_id OR excluded.cseq >= locations.cseq"
         )
     };
 }
 const PLACE: Statement = Statement {
-    sqlite: place!("VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)"),
+    sqlite: place!("VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"),
     postgres: place!(
         "SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[],
-        $6::bigint[], $7::bigint[], $8::text[], $9::bigint[], $10::text[])"
+        $6::bigint[], $7::bigint[], $8::text[], $9::bigint[], $10::text[], $11::bigint[])"
     ),
 };
 const DEPART: Statement = Statement {
@@ -36,6 +36,16 @@ const DEPART: Statement = Statement {
         SELECT 1 FROM unnest($1::text[], $2::text[], $3::text[]) AS gone (who, at, start)
         WHERE who = identity AND at = scscf AND starts_with(device, start) OFFSET 0)",
 };
+const KEEP_ONLY: Statement = Statement {
+    sqlite: "DELETE FROM locations WHERE identity = ?1 AND recorded < min(?2, ?3)
+        AND instr(?4, substr(device, instr(device, char(10)))) = 0",
+    postgres: "DELETE FROM locations WHERE identity = ANY($1) AND recorded < $2 AND EXISTS (
+        SELECT 1 FROM unnest($1::text[], $3::bigint[], $4::text[]) AS listed (who, before, devices)
+        WHERE who = identity AND recorded < before
+        AND strpos(devices, substr(device, strpos(device, chr(10)))) = 0 OFFSET 0)",
+};
+const FOLLOW: Statement =
+    Statement::common("UPDATE locations SET scscf = $1 WHERE identity = $2 AND scscf || '' = $3");
 const EXPIRE: Statement = Statement {
     sqlite: "DELETE FROM locations WHERE (identity, device) IN
         (SELECT identity, device FROM locations WHERE expires <= ?1 LIMIT ?2) RETURNING 1",
@@ -50,13 +60,14 @@ const NOTE_NETWORK: Statement = Statement::common(
     "INSERT INTO networks VALUES ($1, $2)
     ON CONFLICT (name) DO UPDATE SET until = excluded.until WHERE networks.until < excluded.until",
 );
+const FORGET_NETWORKS: Statement = Statement::common("DELETE FROM networks WHERE until <= $1");
 const NETWORKS: Statement = Statement::common("SELECT name FROM networks WHERE until > $1");
 
 /// The statements about one kind of CSCF. Each walks that kind's index.
 struct Queries {
     count: Statement,
     survey: Statement,
-    untried: Statement,
+    page: Statement,
 }
 
 #[rustfmt::skip]
@@ -71,11 +82,13 @@ macro_rules! queries {
                 SELECT min(has_lcf) AS lcf FROM locations WHERE ", $column, " = $1
                 AND expires + 0 > $2 AND $3 IN ('', network) GROUP BY identity) AS users"
             )),
-            untried: Statement::common(concat!(
-                "SELECT DISTINCT identity FROM locations AS it WHERE ", $column, " = $1
-                AND expires + 0 > $2 AND $3 IN ('', network) AND identity > $4 AND NOT EXISTS (
-                SELECT 1 FROM moves WHERE order_id = $5 AND identity = it.identity LIMIT 1 OFFSET 0)
-                ORDER BY identity LIMIT $6"
+            // With `=`, PostgreSQL could take its order from the primary key, and walk every node.
+            page: Statement::common(concat!(
+                "SELECT identity, CAST(max(CASE WHEN expires > $1 AND $2 IN ('', network)
+                AND NOT EXISTS (SELECT 1 FROM moves WHERE order_id = $3 AND identity = it.identity
+                LIMIT 1 OFFSET 0) THEN 1 ELSE 0 END) AS bigint) FROM locations AS it
+                WHERE (", $column, ", identity) > ($4, $5) AND ", $column, " <= $4
+                GROUP BY ", $column, ", identity ORDER BY ", $column, ", identity LIMIT $6"
             )),
         }
     };
@@ -85,14 +98,15 @@ macro_rules! queries {
 pub struct Placement {
     /// A public identity.
     pub user: String,
-    /// Tells it from the user's others.
+    /// Tells it from the user's others: a private identity, and an instance between line feeds.
     pub device: String,
     /// Each as a host and a port.
     pub pcscf: String,
     pub scscf: String,
     /// The P-CSCF's.
     pub network: String,
-    /// Since the Unix epoch.
+    /// Both since the Unix epoch.
+    pub recorded: Duration,
     pub expires: Duration,
     pub has_lcf: bool,
     /// Of the phone's REGISTER.
@@ -117,6 +131,14 @@ pub struct Departure {
     pub device: String,
 }
 
+/// Ends the placements of a user that were recorded before then, and whose instance is not listed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listing {
+    pub user: String,
+    pub devices: String,
+    pub before: Duration,
+}
+
 /// The users of one CSCF.
 #[derive(Clone, Debug)]
 pub struct Site {
@@ -136,12 +158,14 @@ impl Site {
         if self.is_pcscf { &it.pcscf } else { &it.scscf }
     }
 
-    fn queries(&self) -> Queries {
-        if self.is_pcscf { queries!("pcscf") } else { queries!("scscf") }
+    /// A user has one S-CSCF: that of their latest registration. This is it, if it is another.
+    pub fn later_scscf<'a>(&self, own: &'a [Placement]) -> Option<&'a str> {
+        let latest = own.iter().max_by_key(|it| (it.recorded, it.scscf != self.place))?;
+        (!self.is_pcscf && latest.scscf != self.place).then_some(&latest.scscf)
     }
 
-    fn parameters(&self, now: Duration) -> Vec<Param<'_>> {
-        vec![Param::Text(&self.place), Param::Int(millis(now)), Param::Text(&self.network)]
+    fn queries(&self) -> Queries {
+        if self.is_pcscf { queries!("pcscf") } else { queries!("scscf") }
     }
 }
 
@@ -169,6 +193,7 @@ impl Transaction<'_> {
             Param::texts(&all, |it| &it.call_id),
             Param::ints(&all, |it| it.cseq.into()),
             Param::texts(&phones, |it| it),
+            Param::ints(&all, |it| millis(it.recorded)),
         ];
         PLACE.run(self.sql, &columns).map(drop)
     }
@@ -180,6 +205,26 @@ impl Transaction<'_> {
             Param::texts(all, |it| &it.device),
         ];
         DEPART.run(self.sql, &columns).map(drop)
+    }
+
+    pub fn keep_only(&mut self, all: &[&Listing]) -> Result<(), Error> {
+        let columns = [
+            Param::texts(all, |it| &it.user),
+            Param::Int(all.iter().map(|it| millis(it.before)).max().unwrap_or(0)),
+            Param::ints(all, |it| millis(it.before)),
+            Param::texts(all, |it| &it.devices),
+        ];
+        KEEP_ONLY.run(self.sql, &columns).map(drop)
+    }
+
+    /// Has a user's devices that are still recorded at this S-CSCF follow one that has left it.
+    pub fn follow_to_scscf(&mut self, own: &[Placement], site: &Site) -> Result<(), Error> {
+        match site.later_scscf(own).zip(own.iter().find(|it| site.has(it))) {
+            Some((new, it)) => {
+                FOLLOW.run(self.sql, &[new, &it.user, &it.scscf].map(Param::Text)).map(drop)
+            }
+            None => Ok(()),
+        }
     }
 
     /// Returns how many it has removed.
@@ -199,27 +244,33 @@ impl Transaction<'_> {
 
     /// All the users, and those who have a phone with no LCF.
     pub fn survey(&mut self, now: Duration, site: &Site) -> Result<[u64; 2], Error> {
-        let rows = site.queries().survey.run(self.sql, &site.parameters(now))?;
+        let parameters =
+            [Param::Text(&site.place), Param::Int(millis(now)), Param::Text(&site.network)];
+        let rows = site.queries().survey.run(self.sql, &parameters)?;
         Ok([0, 1].map(|column| rows.first().map_or(0, |row| row.int(column) as u64)))
     }
 
-    /// The next users after `after` of whom the order has no move.
-    pub fn untried_users(
+    /// The next users after `after`, each with whether the order is about them and has no move.
+    pub fn users_after(
         &mut self,
         now: Duration,
         (order, site): (u64, &Site),
         after: &str,
         most: usize,
-    ) -> Result<Vec<String>, Error> {
-        let mut parameters = site.parameters(now);
-        parameters.extend([Param::Text(after), Param::Int(order as i64), Param::Int(most as i64)]);
-        let rows = site.queries().untried.run(self.sql, &parameters)?;
-        Ok(rows.iter().map(|row| row.text(0).to_owned()).collect())
+    ) -> Result<Vec<(String, bool)>, Error> {
+        let [now, order, most] = [millis(now), order as i64, most as i64].map(Param::Int);
+        let [network, place, after] = [&site.network, &site.place, after].map(Param::Text);
+        let rows = site.queries().page.run(self.sql, &[now, network, order, place, after, most])?;
+        Ok(rows.iter().map(|row| (row.text(0).to_owned(), row.int(1) != 0)).collect())
     }
 
     /// A user may be registered through this network until then.
     pub fn note_network(&mut self, name: &str, until: Duration) -> Result<(), Error> {
         NOTE_NETWORK.run(self.sql, &[Param::Text(name), Param::Int(millis(until))]).map(drop)
+    }
+
+    pub fn forget_networks(&mut self, now: Duration) -> Result<(), Error> {
+        FORGET_NETWORKS.run(self.sql, &[Param::Int(millis(now))]).map(drop)
     }
 
     pub fn networks_in_use(&mut self, now: Duration) -> Result<Vec<String>, Error> {
@@ -237,6 +288,7 @@ fn placement(row: &Row) -> Placement {
         pcscf: text(2),
         scscf: text(3),
         network: text(4),
+        recorded: Duration::from_millis(row.int(10) as u64),
         expires: Duration::from_millis(row.int(5) as u64),
         has_lcf: row.int(6) != 0,
         call_id: text(7),

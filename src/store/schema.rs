@@ -46,14 +46,15 @@ macro_rules! transfers {
             "CREATE TABLE locations (
                 identity ", $text, ", device ", $text, ", pcscf ", $text, ", scscf ", $text, ",
                 network ", $text, ", expires ", $int, ", has_lcf ", $int, ", call_id ", $text, ",
-                cseq ", $int, ", phone ", $text, ", PRIMARY KEY (identity, device))", $keyed, ";
+                cseq ", $int, ", phone ", $text, ", recorded ", $int, " DEFAULT 0,
+                PRIMARY KEY (identity, device))", $keyed, ";
             CREATE INDEX locations_by_pcscf ON locations (pcscf, identity);
             CREATE INDEX locations_by_scscf ON locations (scscf, identity);
             CREATE INDEX locations_by_expiry ON locations (expires);
             CREATE TABLE networks (name ", $text, " PRIMARY KEY, until ", $int, ")", $keyed, ";
             CREATE TABLE nodes (
                 name ", $text, " PRIMARY KEY, node ", $text, " DEFAULT '',
-                is_draining ", $int, " DEFAULT 0, health ", $int, " DEFAULT 0)", $keyed, ";
+                admission ", $int, " DEFAULT 0, health ", $int, " DEFAULT 0)", $keyed, ";
             CREATE TABLE orders (
                 id ", $int, " PRIMARY KEY, origin ", $text, ", is_open ", $int, ",
                 is_cancelled ", $int, ", body ", $text, ")", $keyed, ";
@@ -61,7 +62,7 @@ macro_rules! transfers {
             CREATE TABLE moves (
                 order_id ", $int, ", identity ", $text, ", stage ", $int, ", body ", $text, ",
                 PRIMARY KEY (order_id, identity))", $keyed, ";
-            CREATE INDEX moves_by_stage ON moves (order_id, stage, identity);
+            CREATE INDEX moves_by_stage ON moves ((order_id * 4 + stage), identity);
             CREATE TABLE facts (key ", $text, " PRIMARY KEY, value ", $text, ")", $keyed, ";
             CREATE TABLE lease (term ", $int, ", holder ", $text, ", until ", $int, ");
             INSERT INTO lease VALUES (0, '', 0);"

@@ -136,6 +136,7 @@ fn meaning(reason: Reason) -> &'static str {
         Reason::NotRegistered => "the phone was asked, and did not register elsewhere",
         Reason::HssRefused => "the HSS did not take the new S-CSCF",
         Reason::NoTarget => "every target that had room was down",
+        Reason::CameLate => "new users kept coming. Is the CFS in each CSCF's `cfs`?",
         Reason::Cancelled => "the order was cancelled first",
         Reason::CallsLeft => "the user has moved, but not all of their calls",
     }

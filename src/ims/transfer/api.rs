@@ -192,6 +192,8 @@ pub enum Reason {
     HssRefused,
     /// Every target that had room was down.
     NoTarget,
+    /// New users kept coming to a draining node, and this one came after the last look.
+    CameLate,
     Cancelled,
     /// The user has moved, but not all of their calls.
     CallsLeft,

@@ -1,6 +1,7 @@
 //! The CFD: an application server that writes down where each user has registered.
 
 use std::collections::{HashMap, VecDeque};
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -150,18 +151,24 @@ impl Task for Cfd {
     }
 }
 
-/// In their order, with one statement for each run of a kind.
+/// In their order, with one statement for each run of a kind. Listings spare what is recent, and
+/// so can all come last.
 fn apply(store: &mut Transaction<'_>, changes: &[&Change]) -> Result<(), Error> {
-    for run in changes.chunk_by(|a, b| std::mem::discriminant(*a) == std::mem::discriminant(*b)) {
-        let (mut placed, mut departed) = (Vec::new(), Vec::new());
-        for change in run {
-            match change {
-                Change::Placed(it) => placed.push(it),
-                Change::Departed(it) => departed.push(it),
+    let (mut placed, mut departed, mut listed) = (Vec::new(), Vec::new(), Vec::new());
+    for change in changes {
+        match change {
+            Change::Placed(it) => {
+                store.depart(&take(&mut departed))?;
+                placed.push(it);
             }
+            Change::Departed(it) => {
+                store.place(take(&mut placed))?;
+                departed.push(it);
+            }
+            Change::Listed(it) => listed.push(it),
         }
-        store.place(placed)?;
-        store.depart(&departed)?;
     }
-    Ok(())
+    store.place(placed)?;
+    store.depart(&departed)?;
+    store.keep_only(&listed)
 }

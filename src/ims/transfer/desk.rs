@@ -1,4 +1,4 @@
-//! Where a CFS takes orders and answers questions. All that it knows is in the store, so any CFS
+//! Where a CFS answers questions and keeps its nodes. All that it knows is in the store, so any CFS
 //! can. Each method waits for the store, and times are since the Unix epoch.
 
 use std::collections::HashMap;
@@ -8,44 +8,34 @@ use std::time::{Duration, Instant};
 
 use super::api::Refusal::{Conflict, Invalid, Unknown};
 use super::api::*;
-use super::plan::{self, Wish};
-use super::run::{Record, Trial, site_of};
+use super::record::{Record, Trial, site_of};
 use crate::control::config::transfer::Cfs;
 use crate::control::log::Log;
-use crate::store::{Access, Connection, Error, OrderRow, Patience, Stage, Transaction};
+use crate::store::{Access, Admission, Connection, Error, OrderRow, Patience, Stage, Transaction};
 
 const DNS_ERROR: &str = "dns-error";
-const MAX_OPEN_ORDERS: usize = 32;
 const LISTED_ORDERS: usize = 100;
 const LONGEST_PAGE: usize = 10_000;
 /// A count that takes this long is kept for so many times as long as it took.
 const SLOW_COUNT: (Duration, u32) = (Duration::from_millis(50), 10);
-const OPERATOR: &str = "operator";
 
 pub struct Desk {
     pub(super) config: Cfs,
     store: Mutex<Connection>,
+    /// For counting users, which may take seconds.
+    census: Mutex<Connection>,
     /// By place, each with the time until which it will do.
     counts: Mutex<HashMap<String, (u64, Instant)>>,
     pub(super) is_active: AtomicBool,
     pub(super) log: Log,
 }
 
-/// An order whose nodes are known.
-pub(super) struct Draft<'a> {
-    pub terms: &'a NewOrder,
-    pub from: Node,
-    /// With the room that each has.
-    pub to: Vec<(Node, Option<Amount>, u64)>,
-    pub ordered_by: &'a str,
-    /// For another operator's: what makes it the same as an earlier one.
-    pub origin: Option<&'a str>,
-}
-
 impl Desk {
     pub(super) fn new(config: &Cfs, log: Log) -> Desk {
+        let connect = || Mutex::new(Connection::new(&config.location, Patience::Command));
         Desk {
-            store: Mutex::new(Connection::new(&config.location, Patience::Command)),
+            store: connect(),
+            census: connect(),
             config: config.clone(),
             counts: Mutex::default(),
             is_active: AtomicBool::new(false),
@@ -73,7 +63,7 @@ impl Desk {
     }
 
     pub fn nodes(&self, _now: Duration) -> Result<Vec<NodeStatus>, Refusal> {
-        self.store().transact(Access::Read, |store| {
+        self.census().transact(Access::Read, |store| {
             let mut nodes = self.inventory(store)?;
             for it in nodes.iter_mut().filter(|it| it.node.role.has_users()) {
                 it.users = self.count(store, &it.node)?;
@@ -98,7 +88,7 @@ impl Desk {
 
     /// One that is down may go with its users.
     pub fn remove_node(&self, now: Duration, name: &str) -> Result<(), Refusal> {
-        self.store().transact(Access::Provision, |store| {
+        self.census().transact(Access::Read, |store| {
             let it = named(&self.inventory(store)?, name)?.clone();
             let is_in_use = it.node.role.has_users() && it.health != Health::Down;
             let [users, _] =
@@ -108,10 +98,13 @@ impl Desk {
             } else if users > 0 {
                 return Err(Conflict(format!("{name} has {users} users: drain it first")));
             }
+            Ok(())
+        })?;
+        self.store().transact(Access::Provision, |store| {
             refuse_if_in_order(store, name, |order| {
                 order.from.name == name || order.to.iter().any(|it| it.node.name == name)
             })?;
-            Ok(store.remove_node(name)?)
+            Ok::<_, Refusal>(store.remove_node(name)?)
         })?;
         self.tell(format!("{name} is removed"));
         Ok(())
@@ -121,14 +114,10 @@ impl Desk {
         self.store().transact(Access::Provision, |store| {
             named(&self.inventory(store)?, name)?;
             refuse_if_in_order(store, name, |order| order.drain && order.from.name == name)?;
-            Ok::<_, Refusal>(store.set_draining(name, false)?)
+            Ok::<_, Refusal>(store.set_admission(name, Admission::Open)?)
         })?;
         self.tell(format!("{name} is enabled"));
         named(&self.nodes(now)?, name).cloned()
-    }
-
-    pub fn order(&self, now: Duration, terms: NewOrder) -> Result<Order, Refusal> {
-        self.order_as(now, OPERATOR, &terms)
     }
 
     /// The newest first.
@@ -167,133 +156,6 @@ impl Desk {
         })
     }
 
-    pub(super) fn order_as(
-        &self,
-        now: Duration,
-        ordered_by: &str,
-        terms: &NewOrder,
-    ) -> Result<Order, Refusal> {
-        let nodes = self.nodes(now)?;
-        let from = named(&nodes, &terms.from)?.node.clone();
-        let room = |it: &NodeStatus| u64::from(it.node.capacity).saturating_sub(it.users);
-        let is_peer = |it: &NodeStatus| it.node.role == from.role && it.node.name != from.name;
-        let mut to = Vec::new();
-        for (position, Share { node: name, amount }) in terms.to.iter().enumerate() {
-            let it = named(&nodes, name)?;
-            if !is_peer(it) || terms.to[..position].iter().any(|it| it.node == *name) {
-                return Err(Invalid(format!("{name} is not a further {}", from.role)));
-            } else if !it.is_available() {
-                let state = if it.draining { "draining" } else { "down" };
-                return Err(Conflict(format!("{name} is {state}")));
-            }
-            to.push((it.node.clone(), *amount, room(it)));
-        }
-        if to.is_empty() {
-            let others = nodes.iter().filter(|it| is_peer(it) && it.is_available());
-            to.extend(others.map(|it| (it.node.clone(), None, room(it))));
-        }
-        if to.is_empty() {
-            return Err(Conflict(format!("no other {} is up and takes users", from.role)));
-        } else if !from.role.has_users() && !terms.drain {
-            return Err(Invalid(format!("{} holds no users, and can only be drained", from.name)));
-        }
-        self.place(now, Draft { terms, from, to, ordered_by, origin: None })
-    }
-
-    pub(super) fn place(&self, now: Duration, draft: Draft<'_>) -> Result<Order, Refusal> {
-        let (mut record, Draft { terms, from, origin, .. }) = (self.plan(now, &draft)?, draft);
-        let access = if terms.dry_run { Access::Read } else { Access::Provision };
-        record.order.id = self.store().transact(access, |store| {
-            let open = store.open_orders::<Record>()?;
-            if let Some(it) = open.iter().find(|it| it.body.order.from.place() == from.place()) {
-                return Err(Conflict(format!(
-                    "order {} is moving the users of {}",
-                    it.id, from.name
-                )));
-            } else if open.len() >= MAX_OPEN_ORDERS {
-                return Err(Conflict(format!("{MAX_OPEN_ORDERS} orders are running")));
-            } else if terms.dry_run {
-                return Ok(0);
-            } else if terms.drain && origin.is_none() {
-                store.set_draining(&from.name, true)?;
-            }
-            Ok(store.add_order(
-                origin.unwrap_or_default(),
-                record.order.state.is_open(),
-                &record,
-            )?)
-        })?;
-        let Order { id, planned, on_source, ordered_by, .. } = &record.order;
-        if !terms.dry_run {
-            let (name, users) = (&from.name, format!("{planned} of the {on_source} users"));
-            self.tell(format!("order {id} ({ordered_by}) is to move {users} of {name}"));
-        }
-        Ok(record.order)
-    }
-
-    fn plan(&self, now: Duration, draft: &Draft<'_>) -> Result<Record, Refusal> {
-        let Draft { terms, from, to, ordered_by, origin } = draft;
-        let pace = terms.pace.unwrap_or(*self.config.pace);
-        if !(1..=MAX_PACE).contains(&pace) {
-            return Err(Invalid(format!("the pace must be from 1 to {MAX_PACE} users a second")));
-        } else if terms.drain && terms.amount.is_some() {
-            return Err(Invalid("a drain moves everyone, and takes no amount".into()));
-        }
-        let network = if origin.is_some() { ordered_by } else { "" };
-        let [on_source, without_lcf] = match from.role.has_users() {
-            true => {
-                self.store().transact(Access::Read, |it| it.survey(now, &site_of(from, network)))?
-            }
-            false => [0; 2],
-        };
-        let wishes =
-            to.iter().map(|&(ref node, amount, room)| Wish { name: &node.name, amount, room });
-        let whole = terms.amount.or(terms.drain.then_some(Amount::Percent(100.0)));
-        let parts = plan::divide(on_source, whole, &Vec::from_iter(wishes))?;
-        let is_in_users = |it: Option<Amount>| matches!(it, Some(Amount::Users(_)));
-        let created = now.as_millis() as u64;
-        let state = match from.role.has_users() {
-            _ if terms.dry_run => State::DryRun,
-            true => State::Running,
-            false => State::Done,
-        };
-        let targets = to.iter().zip(&parts);
-        let order = Order {
-            id: 0,
-            state,
-            from: from.clone(),
-            to: Vec::from_iter(targets.map(|((node, ..), part)| Target {
-                node: node.clone(),
-                planned: part.users,
-                moved: 0,
-            })),
-            cause: terms.cause,
-            ordered_by: (*ordered_by).into(),
-            drain: terms.drain,
-            pace,
-            idle_first: terms
-                .idle_first
-                .unwrap_or(self.config.idle_first && terms.cause != Cause::Failure),
-            reattach: terms.reattach.unwrap_or(self.config.reattach),
-            on_source,
-            without_lcf,
-            planned: parts.iter().map(|it| it.users).sum(),
-            moved: 0,
-            stayed: 0,
-            gone: 0,
-            calls_left: 0,
-            created,
-            ended: (state == State::Done).then_some(created),
-        };
-        Ok(Record {
-            order,
-            network: network.into(),
-            fractions: parts.iter().map(|it| it.fraction).collect(),
-            is_in_users: is_in_users(terms.amount) || to.iter().any(|it| is_in_users(it.1)),
-            progress: Default::default(),
-        })
-    }
-
     /// The configured nodes and the added ones, with their users not counted.
     pub(super) fn inventory(&self, store: &mut Transaction<'_>) -> Result<Vec<NodeStatus>, Error> {
         let rows = store.nodes::<Node>()?;
@@ -306,7 +168,7 @@ impl Desk {
             NodeStatus {
                 node: node.clone(),
                 health: row.and_then(|it| it.is_up).map_or(Health::Unknown, health),
-                draining: row.is_some_and(|it| it.is_draining),
+                draining: row.is_some_and(|it| it.admission != Admission::Open),
                 users: 0,
                 configured,
             }
@@ -332,6 +194,10 @@ impl Desk {
         self.store.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub(super) fn census(&self) -> MutexGuard<'_, Connection> {
+        self.census.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(super) fn tell(&self, news: String) {
         self.log.info(move |f| f.write_str(&news));
     }
@@ -341,7 +207,7 @@ impl Desk {
     }
 }
 
-fn named<'a>(nodes: &'a [NodeStatus], name: &str) -> Result<&'a NodeStatus, Refusal> {
+pub(super) fn named<'a>(nodes: &'a [NodeStatus], name: &str) -> Result<&'a NodeStatus, Refusal> {
     nodes.iter().find(|it| it.node.name == name).ok_or_else(|| {
         let names = Vec::from_iter(nodes.iter().map(|it| &*it.node.name)).join(", ");
         Unknown(format!("no node is called {name:?}: there are [{names}]"))
@@ -362,7 +228,8 @@ fn refuse_if_in_order(
     name: &str,
     concerns: impl Fn(&Order) -> bool,
 ) -> Result<(), Refusal> {
-    match store.open_orders::<Record>()?.iter().find(|it| concerns(&it.body.order)) {
+    let open = store.open_orders::<Record>()?;
+    match open.iter().find(|it| it.body.is_ours() && concerns(&it.body.order)) {
         Some(it) => Err(Conflict(format!("{name} is in order {}: cancel it, or wait", it.id))),
         None => Ok(()),
     }

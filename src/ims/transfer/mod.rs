@@ -13,14 +13,18 @@ pub(super) mod directive;
 mod liaison;
 mod mailbox;
 mod moves;
+mod ordering;
 mod plan;
+mod record;
 mod report;
 pub mod roaming;
 mod run;
 mod runner;
 pub mod signed;
+mod split;
 mod steward;
 mod threads;
+mod walk;
 mod watch;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -117,7 +121,8 @@ impl Transfer {
     /// For tests: uses this store in place of the configured one.
     pub fn attach(&self, store: &Subscribers) {
         self.posts.iter().for_each(|post| post.lock().0.move_to(store.location()));
-        self.desk().iter().for_each(|desk| desk.store().move_to(store.location()));
+        let connections = self.desk().into_iter().flat_map(|desk| [desk.store(), desk.census()]);
+        connections.for_each(|mut it| it.move_to(store.location()));
     }
 
     #[inline]

@@ -1,12 +1,13 @@
 //! One user's move: reserve the S-CSCF, tell each phone, see it recorded, or put the HSS back.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::api::{Node, Order, Reason, Role};
-use super::command::{self, IN_A_CALL};
+use super::command::{self, IN_A_CALL, NOT_MOVED};
 use super::directive::{self, Directive};
 use super::mailbox::{Errand, Outgoing, Response};
-use super::run::Trial;
+use super::record::Trial;
 use super::signed::Letter;
 use crate::control::config::transfer::Cfs;
 use crate::ims::cx::Outcome;
@@ -20,6 +21,8 @@ const LETTER_LIFETIME: Duration = Duration::from_secs(30);
 const STOCK_PHONE_DELAY: Duration = Duration::from_secs(10);
 /// For a CFD's record of a phone whose response was lost.
 const RECORDING_TIME: Duration = Duration::from_secs(1);
+/// Of one user, the latest to have registered.
+const MAX_DEVICES: usize = 32;
 const PUT_BACK_TRIES: u8 = 5;
 const PUT_BACK_PAUSE: Duration = Duration::from_secs(1);
 
@@ -53,6 +56,10 @@ pub struct Move {
     /// A phone with no LCF has been asked, and will take its time.
     is_slow: bool,
     calls_left: u32,
+    /// The packet core has been asked to make a phone attach again.
+    pub was_detached: bool,
+    /// A phone was willing, and did not come to be registered there.
+    pub blames_target: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,6 +79,12 @@ pub enum Verdict {
     Stayed(Reason, String),
 }
 
+impl Verdict {
+    pub fn has_left(&self) -> bool {
+        matches!(self, Verdict::Moved { .. } | Verdict::Gone)
+    }
+}
+
 impl Move {
     /// Its errands must wait until its trial is on disk. The error is why there is nothing to try.
     pub fn start(
@@ -80,11 +93,14 @@ impl Move {
         placements: &[Placement],
         setting: &mut Setting<'_>,
     ) -> Result<Move, Verdict> {
-        let devices = Vec::from_iter(placements.iter().filter(|it| setting.site.has(it)).cloned());
+        let on_source = placements.iter().filter(|it| setting.site.has(it));
+        let mut devices = Vec::from_iter(on_source.cloned());
+        devices.sort_by_key(|it| Reverse(it.recorded));
+        devices.truncate(MAX_DEVICES);
         let is_scscf = setting.order.from.role == Role::Scscf;
         let has_lcf = |it: &Placement| lcf_of(it, setting.config).is_some();
-        if devices.is_empty() {
-            return Err(whereabouts(placements, 0, setting));
+        if devices.is_empty() || setting.site.later_scscf(placements).is_some() {
+            return Err(whereabouts(placements, (trial.target, 0), setting));
         } else if !is_scscf && !setting.order.reattach && !devices.iter().any(has_lcf) {
             return Err(Verdict::Stayed(Reason::NoLcf, why_no_lcf(&devices[0])));
         } else if trial.only_if_idle && devices.len() > 1 {
@@ -104,6 +120,8 @@ impl Move {
             is_vouched_for: false,
             is_slow: false,
             calls_left: 0,
+            was_detached: false,
+            blames_target: false,
         };
         match is_scscf {
             true => it.name_to_hss(&setting.order.to[it.trial.target].node, setting),
@@ -131,7 +149,9 @@ impl Move {
                 // One that was lost on its way back may have been obeyed.
                 self.give_up(code < 5000, setting);
             }
-            Step::Telling if outcome.is_success() => self.is_slow = true,
+            Step::Telling if outcome.is_success() => {
+                (self.is_slow, self.was_detached) = (true, true)
+            }
             Step::Telling => self.note(Reason::HssRefused, format!("a re-attach got {code}")),
             Step::PuttingBack { tries, .. } if outcome.is_success() || tries == PUT_BACK_TRIES => {
                 if let Some((_, detail)) = self.setback.as_mut().filter(|_| !outcome.is_success()) {
@@ -157,7 +177,10 @@ impl Move {
             (false, Some(code)) if code == IN_A_CALL.code && self.trial.only_if_idle => {
                 self.is_in_a_call = true;
             }
-            (false, Some(_)) => self.note(Reason::PhoneRefused, response.to_string()),
+            (false, Some(code)) => {
+                self.blames_target |= code == NOT_MOVED.code;
+                self.note(Reason::PhoneRefused, response.to_string());
+            }
             (false, None) => self.note(Reason::NoAnswer, String::new()),
         }
         self.confirm_if_told(setting);
@@ -183,16 +206,24 @@ impl Move {
         let left = placements.iter().filter(|it| site.has(it)).count();
         let is_overdue = !matches!(self.step, Step::Confirming { until, .. } if now < until);
         // A user has one S-CSCF. Their other devices come with their next request.
-        let has_one_moved = !site.is_pcscf && left < placements.len() && self.is_vouched_for;
-        if left == 0 || is_overdue && has_one_moved {
-            return Some(whereabouts(placements, self.calls_left, setting));
+        let has_one_moved = site.later_scscf(placements).is_some();
+        // The end of the old registration can be recorded before the start of the new.
+        let is_between = placements.is_empty() && (self.is_slow || self.is_vouched_for);
+        if left == 0 && !is_between || is_overdue && (left == 0 || has_one_moved) {
+            return Some(whereabouts(placements, (self.trial.target, self.calls_left), setting));
         }
         match self.step {
             Step::Confirming { until, .. } if !is_overdue => {
                 let look_at = until.min(now + now.saturating_sub(self.started) / 8);
                 self.step = Step::Confirming { look_at, until };
             }
-            Step::Confirming { .. } => self.give_up(!self.is_vouched_for, setting),
+            Step::Confirming { .. } => {
+                self.blames_target |= self.setback.is_none() && !self.is_in_a_call;
+                // An I-CSCF that finds the target dead may choose the source again.
+                let is_back =
+                    placements.iter().any(|it| site.has(it) && !self.devices.contains(it));
+                self.give_up(!self.is_vouched_for || is_back, setting);
+            }
             Step::PuttingBack { tries, .. } => self.put_back(tries + 1, setting),
             Step::Reserving | Step::Telling | Step::Failed => {}
         }
@@ -290,10 +321,15 @@ impl Move {
         let device = &self.devices[0];
         let scheme = if device.phone.has_sim { scheme::AKA } else { scheme::DIGEST };
         let mar = self.cx(diameter::command::MULTIMEDIA_AUTH, device, setting.config, |it| {
-            (it.octets(avp::SERVER_NAME, &scscf.uri).u32(avp::SIP_NUMBER_AUTH_ITEMS, 1))
+            let it = (it.octets(avp::SERVER_NAME, &scscf.uri).u32(avp::SIP_NUMBER_AUTH_ITEMS, 1))
                 .group(avp::SIP_AUTH_DATA_ITEM, |it| {
                     it.octets(avp::SIP_AUTHENTICATION_SCHEME, scheme)
-                })
+                });
+            // Our HSS then reserves nothing. Any other may ignore it, since it has no M bit.
+            match self.step {
+                Step::PuttingBack { .. } => it.octets(avp::ERROR_MESSAGE, "the move has failed"),
+                _ => it,
+            }
         });
         self.unanswered += 1;
         setting.errands.push(mar);
@@ -320,13 +356,16 @@ impl Move {
     }
 }
 
-/// For a user who has left the source.
-fn whereabouts(placements: &[Placement], calls_left: u32, setting: &Setting<'_>) -> Verdict {
-    let is_at = |node: &Node| {
-        let place = node.place();
-        placements.iter().any(|it| setting.site.place_of(it) == place)
-    };
-    let target = setting.order.to.iter().position(|it| is_at(&it.node));
+/// For a user who has left the source. Their other devices may be at other targets.
+fn whereabouts(
+    placements: &[Placement],
+    (meant, calls_left): (usize, u32),
+    Setting { order, site, .. }: &Setting<'_>,
+) -> Verdict {
+    let target = [meant].into_iter().chain(0..order.to.len()).find(|&target| {
+        let place = order.to[target].node.place();
+        placements.iter().any(|it| site.place_of(it) == place)
+    });
     target.map_or(Verdict::Gone, |target| Verdict::Moved { target, calls_left })
 }
 

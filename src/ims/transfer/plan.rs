@@ -4,6 +4,8 @@ use super::api::{Amount, Refusal};
 
 /// Shares that are meant to make up the whole may miss it by this much, as three of 33.3% do.
 const SLACK: f64 = 0.0011;
+/// Less than one user in any core, and still far from what rounds to nothing.
+pub const LEAST_PERCENT: f64 = 1e-12;
 
 pub struct Wish<'a> {
     pub name: &'a str,
@@ -67,9 +69,11 @@ pub fn divide(
 
 fn fraction(amount: Amount, on_source: u64) -> Result<f64, Refusal> {
     match amount {
-        Amount::Percent(percent) if percent > 0.0 && percent <= 100.0 => Ok(percent / 100.0),
+        Amount::Percent(percent) if (LEAST_PERCENT..=100.0).contains(&percent) => {
+            Ok(percent / 100.0)
+        }
         Amount::Percent(percent) => {
-            Err(Refusal::Invalid(format!("{percent}% is not above 0 and at most 100")))
+            Err(Refusal::Invalid(format!("{percent:?}% is not above 0 and at most 100")))
         }
         Amount::Users(0) => Err(Refusal::Invalid("an amount of 0 users moves nobody".into())),
         Amount::Users(users) if users <= on_source => Ok(users as f64 / on_source as f64),

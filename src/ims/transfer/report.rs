@@ -9,10 +9,12 @@ use super::place_of;
 use crate::ims::auth::AKA_ALGORITHM;
 use crate::ims::cx;
 use crate::ims::headers::{self, BAD_IDENTITY, Registrant};
-use crate::store::{Departure, Phone, Placement};
+use crate::store::{Departure, Listing, Phone, Placement};
 use crate::wire::sip::{Address, Fields, Message, Name, Request, StartLine, Status, Uri, fields};
 
 pub const NOT_INCLUDED: Status = Status::bad_request("IncludeRegisterRequest Is Not Set");
+/// For so long a report may be sent again, and so come after a later one (RFC 3261 17.1.2.2).
+const OVERTAKING: Duration = Duration::from_secs(32);
 const MAX_CONTACTS: usize = 8;
 /// Of each text that a phone chooses. A key of an index must stay below PostgreSQL's 2.7 kB.
 const LONGEST_TEXT: usize = 600;
@@ -21,6 +23,7 @@ const LONGEST_TEXT: usize = 600;
 pub enum Change {
     Placed(Placement),
     Departed(Departure),
+    Listed(Listing),
 }
 
 pub fn read(now: Duration, message: &Message<'_>) -> Result<Vec<Change>, Status> {
@@ -56,8 +59,7 @@ pub fn read(now: Duration, message: &Message<'_>) -> Result<Vec<Change>, Status>
         let Some(contact) = Address::parse(value).filter(|_| value != b"*") else {
             return Ok(departure(format!("{private}\n")));
         };
-        let instance = fields::param(value, "+sip.instance").unwrap_or(contact.uri);
-        let device = format!("{private}\n{}\n", text(instance)?);
+        let device = private.clone() + &instance(value, contact.uri)?;
         let asked = headers::expiry_of(value, inner).unwrap_or(longest);
         let lifetime = granted.as_ref().and_then(|ok| {
             let listed = ok.addresses("Contact").find(|it| it.uri == contact.uri)?;
@@ -71,6 +73,7 @@ pub fn read(now: Duration, message: &Message<'_>) -> Result<Vec<Change>, Status>
                 pcscf: pcscf.clone(),
                 scscf: scscf.clone(),
                 network: network.clone(),
+                recorded: now,
                 expires: now + lifetime.unwrap_or(asked).min(longest),
                 has_lcf: fields::param(value, FEATURE_TAG).is_some(),
                 call_id: text(original.call_id)?,
@@ -84,7 +87,24 @@ pub fn read(now: Duration, message: &Message<'_>) -> Result<Vec<Change>, Status>
             }),
         })
     };
-    inner.values("Contact").take(MAX_CONTACTS).map(change).collect()
+    let changes = inner.values("Contact").take(MAX_CONTACTS).map(change);
+    let mut changes = changes.collect::<Result<Vec<_>, Status>>()?;
+
+    // An S-CSCF does not report a contact that it has replaced, or has dropped for lack of room.
+    let listed = granted.iter().flat_map(|ok| ok.addresses("Contact"));
+    let devices = String::from_iter(listed.filter_map(|it| instance(it.text, it.uri).ok()));
+    let is_listed = |it: &Change| matches!(it, Change::Placed(it) if devices.contains(&it.device[private.len()..]));
+    // Else it has no 200, or one that names devices in another way.
+    if changes.iter().any(is_listed) {
+        let before = now.saturating_sub(OVERTAKING);
+        changes.push(Change::Listed(Listing { user, devices, before }));
+    }
+    Ok(changes)
+}
+
+/// How a [`Placement::device`] ends.
+fn instance(contact: &[u8], uri: &[u8]) -> Result<String, Status> {
+    Ok(format!("\n{}\n", text(fields::param(contact, "+sip.instance").unwrap_or(uri))?))
 }
 
 /// The SIP messages in its body, which is one of them or a multipart.

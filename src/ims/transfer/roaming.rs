@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Desk;
 use super::api::{Amount, Cause, MAX_NODES, NewOrder, Node, Refusal, Role};
-use super::desk::Draft;
 use super::mailbox::{Errand, Mailbox, Outgoing, Response};
-use super::run::Record;
+use super::ordering::Draft;
+use super::plan::LEAST_PERCENT;
+use super::record::Record;
 use super::runner::Figures;
 use super::signed::{Flaw, Letter, Statement};
 use crate::control::config::transfer::Partner;
@@ -256,6 +257,7 @@ impl Roaming {
         let is_allowed = |it: &Announcement| {
             let mut nodes = it.to.iter().map(|it| &it.0).chain([&it.from]);
             (1..=MAX_NODES).contains(&it.to.len())
+                && it.to.iter().all(|(node, _)| node.place() != it.from.place())
                 && it.id.len() <= 64
                 && it.id.bytes().all(|byte| byte.is_ascii_graphic())
                 && nodes.all(|it| {
@@ -339,7 +341,7 @@ fn announcement(now: Duration, row: OrderRow<Record>) -> Option<Announcement> {
     let Record { order, network, fractions, is_in_users, .. } = row.body;
     let is_current =
         order.state.is_open() || now < Duration::from_millis(order.created) + ANNOUNCED_FOR;
-    let to = order.to.into_iter().zip(fractions).filter(|it| it.1 > 0.0);
+    let to = order.to.into_iter().zip(fractions).filter(|it| it.1 * 100.0 >= LEAST_PERCENT);
     (is_current && order.from.role == Role::Pcscf && network.is_empty() && !is_in_users).then(
         || Announcement {
             id: format!("{}.{}", order.created, row.id),

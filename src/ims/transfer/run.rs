@@ -1,19 +1,15 @@
-//! Carrying out one order: who is next, where they go, and when it is over.
-//!
-//! It walks the source's users in the order of their identities, a page at a time, so its memory
-//! does not depend on their number. A target is chosen as each move starts, which keeps the split
-//! whoever fails or leaves.
+//! Carrying out one order: starting its moves at its pace, and accounting for how they end.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::api::{Node, NodeStatus, Order, Reason, Role, State};
+use super::api::{NodeStatus, Order, Reason, State};
 use super::directive::Directive;
 use super::mailbox::Mail;
 use super::moves::{Move, Verdict};
+use super::record::{Record, Trial, site_of};
 use super::runner::Bench;
+use super::split::Split;
 use crate::store::{Error, OrderRow, Placement, Site, Stage, Transaction};
 
 /// No move starts while so many wait for the core, so a pace beyond its means builds no queue.
@@ -24,64 +20,24 @@ const MAX_UNDER_WAY: usize = 16_384;
 /// Of the pace, what may be caught up at once.
 const BURST: Duration = Duration::from_millis(100);
 const MAX_TRIES: u8 = 2;
-/// A target that fails so many users in a row gets no more.
-const MAX_FAILURES: u32 = 200;
 const WAIT_FOR_TARGET: Duration = Duration::from_secs(30);
-/// A drain looks again for users who came while it ran, and for this long after it began.
-const MAX_PASSES: u8 = 5;
-const SETTLING: Duration = Duration::from_secs(1);
 const DEPARTURES_IN_A_MESSAGE: usize = 12;
-const CLOSED_AT_ONCE: usize = 2048;
-
-/// An order as it is stored.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Record {
-    pub order: Order,
-    /// For another operator's order, which is only about those who roam there.
-    pub network: String,
-    /// Of those on the source, for each target.
-    pub fractions: Vec<f64>,
-    pub is_in_users: bool,
-    pub progress: Progress,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Progress {
-    /// The last user that this pass has taken.
-    cursor: String,
-    is_exhausted: bool,
-    passes: u8,
-    /// Why those who are left will not be tried.
-    closing: Option<Reason>,
-}
-
-/// A move as it is stored.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Trial {
-    pub target: usize,
-    /// Those that have failed.
-    pub tries: u8,
-    pub only_if_idle: bool,
-    pub setback: Option<(Reason, String)>,
-}
+const CLOSED_AT_ONCE: usize = 1024;
 
 pub struct Run {
     record: Record,
     site: Site,
     moves: BTreeMap<u64, Move>,
+    /// The users of those.
+    moving: HashSet<String>,
     /// What the store is to be told of each user's move.
     unsaved: BTreeMap<String, Option<(Stage, Trial)>>,
+    /// Of each target, in a row.
     failures: Vec<u32>,
     /// When the moves that have started will have used up their time.
     busy_until: Duration,
     began: Duration,
     had_target_at: Duration,
-}
-
-pub fn site_of(node: &Node, network: &str) -> Site {
-    Site { is_pcscf: node.role == Role::Pcscf, place: node.place(), network: network.into() }
 }
 
 impl Run {
@@ -97,6 +53,7 @@ impl Run {
             failures: vec![0; record.order.to.len()],
             record,
             moves: BTreeMap::new(),
+            moving: HashSet::new(),
             unsaved: BTreeMap::new(),
             busy_until: bench.now,
             began: bench.now,
@@ -106,7 +63,7 @@ impl Run {
         let placements = run.read(store, trials.iter().map(|it| &*it.0), bench)?;
         for (user, trial) in trials {
             let target = trial.target.min(run.failures.len() - 1);
-            run.start(&user, Trial { target, ..trial }, &placements, bench);
+            run.start(store, (&user, Trial { target, ..trial }), &placements, bench)?;
         }
         Ok(run)
     }
@@ -115,8 +72,8 @@ impl Run {
         &self.record.order
     }
 
-    pub fn under_way(&self) -> impl ExactSizeIterator<Item = &str> {
-        self.moves.values().map(|it| &*it.user)
+    pub fn under_way(&self) -> &HashSet<String> {
+        &self.moving
     }
 
     /// False if it is not about one of this order's moves.
@@ -132,11 +89,11 @@ impl Run {
         true
     }
 
-    /// `taken` are the users that other orders are moving.
+    /// `is_taken` says whether another order is moving a user.
     pub fn turn(
         &mut self,
         store: &mut Transaction<'_>,
-        (nodes, taken): (&[NodeStatus], &HashSet<String>),
+        (nodes, is_taken): (&[NodeStatus], &dyn Fn(&str) -> bool),
         is_cancelled: bool,
         bench: &mut Bench,
     ) -> Result<(), Error> {
@@ -147,7 +104,7 @@ impl Run {
         }
         let is_over = match self.record.progress.closing {
             Some(reason) => self.moves.is_empty() && self.close(store, reason, bench)?,
-            None => self.start_more(store, nodes, taken, bench)? && self.moves.is_empty(),
+            None => self.start_more(store, nodes, is_taken, bench)? && self.moves.is_empty(),
         };
         self.save_moves(store)?;
         let Record { order, progress, .. } = &mut self.record;
@@ -175,21 +132,32 @@ impl Run {
         for id in Vec::from_iter(due.into_iter().map(|(id, _)| *id)) {
             let mut it = self.moves.remove(&id).expect("it has just been seen");
             let setting = &mut bench.setting(&self.record.order, &self.site);
-            match it.review(of(&placements, &it.user), setting) {
-                None => _ = self.moves.insert(id, it),
-                Some(verdict) => {
-                    if let Verdict::Moved { .. } = verdict {
-                        bench.figures.move_times.record(bench.now.saturating_sub(it.started));
-                    }
-                    if let Verdict::Moved { .. } | Verdict::Gone = verdict {
-                        departed.extend(it.contacts());
-                    }
-                    self.conclude(&it.user, it.trial, verdict, bench);
+            let own = of(&placements, &it.user);
+            let Some(verdict) = it.review(own, setting) else {
+                self.moves.insert(id, it);
+                continue;
+            };
+            self.moving.remove(&it.user);
+            match verdict {
+                Verdict::Moved { .. } => {
+                    bench.figures.move_times.record(bench.now.saturating_sub(it.started));
                 }
+                _ if it.was_detached => {
+                    self.record.progress.detached += 1;
+                    it.trial.tries = MAX_TRIES;
+                }
+                // Second tries come together, and many have failed for reasons of their own.
+                _ if it.trial.tries > 0 => {}
+                _ => self.failures[it.trial.target] += u32::from(it.blames_target),
             }
+            if verdict.has_left() {
+                departed.extend(it.contacts());
+                store.follow_to_scscf(own, &self.site)?;
+            }
+            self.conclude(&it.user, it.trial, verdict, bench);
         }
-        let Record { order, network, .. } = &self.record;
-        if order.drain && self.site.is_pcscf && network.is_empty() {
+        let order = &self.record.order;
+        if order.drain && self.site.is_pcscf && self.record.is_ours() {
             for some in departed.chunks(DEPARTURES_IN_A_MESSAGE) {
                 bench.direct(&order.from, &Directive::Departed(some.to_vec()));
             }
@@ -202,51 +170,33 @@ impl Run {
         &mut self,
         store: &mut Transaction<'_>,
         nodes: &[NodeStatus],
-        taken: &HashSet<String>,
+        is_taken: &dyn Fn(&str) -> bool,
         bench: &mut Bench,
     ) -> Result<bool, Error> {
-        let (now, order) = (bench.now, &self.record.order);
-        let mut given = Vec::from_iter(order.to.iter().map(|it| it.moved));
-        self.moves.values().for_each(|it| given[it.trial.target] += 1);
-        let has_room = Vec::from_iter((0..given.len()).map(|at| self.room(at, &given) > 0));
-        if !has_room.contains(&true) || given.iter().sum::<u64>() >= order.planned && !order.drain {
+        let (now, targets) = (bench.now, self.moves.values().map(|it| it.trial.target));
+        let mut split = Split::new(&self.record, targets, nodes, &self.failures);
+        if split.is_complete() {
             return Ok(true);
         }
-        let is_usable =
-            Vec::from_iter(order.to.iter().zip(&self.failures).map(|(it, failures)| {
-                let known = nodes.iter().find(|known| known.node.uri == it.node.uri);
-                *failures < MAX_FAILURES
-                    && known.map_or(!self.record.network.is_empty(), NodeStatus::is_available)
-            }));
-        let usable = (0..given.len()).filter(|&at| is_usable[at]);
-        let room = usable.fold(0, |sum: u64, at| sum.saturating_add(self.room(at, &given)));
-        if room > 0 {
+        let count = self.allowance(now).min(split.room());
+        let Some(trials) = self.next_users(store, count, now)? else { return Ok(true) };
+        if split.room() > 0 {
             self.had_target_at = now;
         } else if now >= self.had_target_at + WAIT_FOR_TARGET {
             self.record.progress.closing = Some(Reason::NoTarget);
         }
-        let count = self.allowance(now).min(room.try_into().unwrap_or(usize::MAX));
-        let Some(trials) = self.next_users(store, count, now)? else { return Ok(true) };
 
         let placements = self.read(store, trials.iter().map(|it| &*it.0), bench)?;
         self.busy_until += Duration::from_secs(trials.len() as u64) / self.record.order.pace;
         for (user, trial) in trials {
-            let open = (0..given.len()).filter(|&at| is_usable[at] && self.room(at, &given) > 0);
-            let lag = |at: &usize| (given[*at] as f64 + 0.5) / self.record.fractions[*at];
-            let target = open.min_by(|a, b| lag(a).total_cmp(&lag(b))).expect("there is room");
-            if taken.contains(&user) {
+            let target = split.next().expect("there is room for each");
+            if is_taken(&user) {
                 self.unsaved.insert(user, Some((Stage::Postponed, trial)));
-            } else if self.start(&user, Trial { target, ..trial }, &placements, bench) {
-                given[target] += 1;
+            } else if self.start(store, (&user, Trial { target, ..trial }), &placements, bench)? {
+                split.give(target);
             }
         }
         Ok(false)
-    }
-
-    /// In a drain everyone must go, so the plan gives only the proportions.
-    fn room(&self, target: usize, given: &[u64]) -> u64 {
-        let order = &self.record.order;
-        if order.drain { u64::MAX } else { order.to[target].planned.saturating_sub(given[target]) }
     }
 
     fn allowance(&mut self, now: Duration) -> usize {
@@ -269,27 +219,17 @@ impl Run {
         now: Duration,
     ) -> Result<Option<Vec<(String, Trial)>>, Error> {
         let Record { order, progress, .. } = &mut self.record;
-        let scope = (order.id, &self.site);
-        if !progress.is_exhausted {
-            let mut users = store.untried_users(now, scope, &progress.cursor, count + 1)?;
-            progress.is_exhausted = users.len() <= count;
-            users.truncate(count);
-            users.last().into_iter().for_each(|last| progress.cursor.clone_from(last));
+        if !progress.is_at_end() {
+            let users = progress.untried(store, now, (order.id, &self.site), count)?;
             let trial = Trial { only_if_idle: order.idle_first, ..Trial::default() };
             return Ok(Some(users.into_iter().map(|user| (user, trial.clone())).collect()));
         }
         let mut postponed = store.moves((order.id, Stage::Postponed), "", count.max(1))?;
-        if !postponed.is_empty() || !self.moves.is_empty() {
-            postponed.truncate(count);
-            return Ok(Some(postponed));
-        } else if !order.drain || progress.passes + 1 >= MAX_PASSES {
-            return Ok(None);
-        } else if !store.untried_users(now, scope, "", 1)?.is_empty() {
-            *progress = Progress { passes: progress.passes + 1, ..Progress::default() };
-        } else if now.abs_diff(self.began) >= SETTLING {
-            return Ok(None);
-        }
-        Ok(Some(Vec::new()))
+        let has_more = !postponed.is_empty()
+            || !self.moves.is_empty()
+            || order.drain && progress.look_again(now.abs_diff(self.began));
+        postponed.truncate(count);
+        Ok(has_more.then_some(postponed))
     }
 
     /// Enters in the account those who would have been moved. True once all are there.
@@ -299,24 +239,29 @@ impl Run {
         reason: Reason,
         bench: &mut Bench,
     ) -> Result<bool, Error> {
-        let order = &self.record.order;
+        let Record { order, progress, .. } = &mut self.record;
         let short = order.planned.saturating_sub(order.moved + order.stayed) as usize;
-        let most = if order.drain { CLOSED_AT_ONCE } else { short.min(CLOSED_AT_ONCE) };
+        let short = if order.drain { usize::MAX } else { short };
+        let most = short.min(CLOSED_AT_ONCE);
         let mut trials = store.moves::<Trial>((order.id, Stage::Postponed), "", most)?;
-        let cursor = &mut self.record.progress.cursor;
         let untried =
-            store.untried_users(bench.now, (order.id, &self.site), cursor, most - trials.len())?;
-        untried.last().into_iter().for_each(|last| cursor.clone_from(last));
+            progress.untried(store, bench.now, (order.id, &self.site), most - trials.len())?;
         trials.extend(untried.into_iter().map(|user| (user, Trial::default())));
-        let is_all = trials.len() < CLOSED_AT_ONCE;
+        let is_all = trials.len() == short || trials.len() < most && progress.is_at_end();
         for (user, Trial { setback, .. }) in trials {
             self.record_stay(&user, setback.unwrap_or((reason, String::new())), bench);
         }
         Ok(is_all)
     }
 
-    /// False if it was over at once.
-    fn start(&mut self, user: &str, trial: Trial, all: &[Placement], bench: &mut Bench) -> bool {
+    /// False if the user takes no place at a target.
+    fn start(
+        &mut self,
+        store: &mut Transaction<'_>,
+        (user, trial): (&str, Trial),
+        all: &[Placement],
+        bench: &mut Bench,
+    ) -> Result<bool, Error> {
         let (id, setting) = (bench.next_id(), &mut bench.setting(&self.record.order, &self.site));
         let outcome = Move::start(id, (user, trial.clone()), of(all, user), setting);
         let counts = matches!(outcome, Ok(_) | Err(Verdict::Moved { .. }));
@@ -324,10 +269,16 @@ impl Run {
             Ok(started) => {
                 self.unsaved.insert(user.into(), Some((Stage::UnderWay, trial)));
                 self.moves.insert(id, started);
+                self.moving.insert(user.into());
             }
-            Err(verdict) => self.conclude(user, trial, verdict, bench),
+            Err(verdict) => {
+                if verdict.has_left() {
+                    store.follow_to_scscf(of(all, user), &self.site)?;
+                }
+                self.conclude(user, trial, verdict, bench);
+            }
         }
-        counts
+        Ok(counts)
     }
 
     fn conclude(&mut self, user: &str, trial: Trial, verdict: Verdict, bench: &Bench) {
@@ -348,9 +299,7 @@ impl Run {
             }
             Verdict::InACall => Some((Stage::Postponed, Trial { only_if_idle: false, ..trial })),
             Verdict::Stayed(reason, detail) => {
-                let blames_target = matches!(reason, Reason::PhoneRefused | Reason::NotRegistered);
-                self.failures[trial.target] += u32::from(blames_target);
-                if reason == Reason::NoLcf || trial.tries + 1 >= MAX_TRIES {
+                if reason == Reason::NoLcf || trial.tries >= MAX_TRIES - 1 {
                     return self.record_stay(user, (reason, detail), bench);
                 }
                 counters.moves_repeated.bump();

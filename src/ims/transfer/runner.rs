@@ -9,11 +9,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::api::{Node, Order, State};
+use super::api::{Node, NodeStatus, Order, State};
 use super::directive::{self, Directive};
 use super::mailbox::{Errand, Mailbox, Outgoing};
 use super::moves::Setting;
-use super::run::{Record, Run};
+use super::record::Record;
+use super::run::Run;
 use super::watch::Watch;
 use super::{Desk, Every, Task, steward};
 use crate::control::config::PrivateCodes;
@@ -22,6 +23,8 @@ use crate::store::{Access, Connection, Error, Location, Patience, Site, Transact
 
 const LEASE: Duration = Duration::from_secs(4);
 const RENEW_EVERY: Duration = Duration::from_secs(1);
+/// If the clock goes back by more, the moves are resumed, so that none waits for it to catch up.
+const SET_BACK: Duration = Duration::from_secs(1);
 const BUSY_TURN: Duration = Duration::from_millis(20);
 const IDLE_TURN: Duration = Duration::from_millis(250);
 
@@ -75,6 +78,8 @@ struct Duty {
     bench: Bench,
     /// Of the lease, while we may hold it.
     term: Option<i64>,
+    /// For a standby: the end that the lease has, and since when it has had that.
+    vigil: (Duration, Duration),
     renewals: Every,
     runs: BTreeMap<u64, Run>,
     watch: Watch,
@@ -135,17 +140,17 @@ impl Runner {
             reattach_code: *codes.new_registration_needed,
             last_id: 0,
         };
-        let (renewals, runs, watch) = Default::default();
-        let duty = Duty { bench, term: None, renewals, runs, watch };
+        let (vigil, renewals, runs, watch) = Default::default();
+        let duty = Duty { bench, term: None, vigil, renewals, runs, watch };
         Runner { store, mailbox, duty, turns: Every::default(), has_failed: false }
     }
 
     fn use_store(&mut self) {
-        let (now, earlier_term, duty) = (self.duty.bench.now, self.duty.term, &mut self.duty);
+        let (earlier_term, duty) = (self.duty.term, &mut self.duty);
         // A standby only reads, so that it takes no lock from those who work.
         let is_wanted = match duty.term {
             Some(_) => Ok(true),
-            None => self.store.transact(Access::Read, |it| Ok(it.lease_holder(now)?.is_none())),
+            None => self.store.transact(Access::Read, |it| duty.has_lease_lapsed(it)),
         };
         let outcome = is_wanted.and_then(|is_wanted| match is_wanted {
             true => self.store.transact(Access::Write, |store| duty.turn(store)),
@@ -185,8 +190,10 @@ impl Runner {
 
 impl Task for Runner {
     fn turn(&mut self, now: Duration) -> Duration {
+        if now + SET_BACK < std::mem::replace(&mut self.duty.bench.now, now) {
+            self.duty.runs.clear();
+        }
         // After a pause of ours the lease may be another's, so the store comes before the mail.
-        self.duty.bench.now = now;
         if self.turns.is_due(now, self.pause()) {
             self.use_store();
         }
@@ -215,23 +222,37 @@ impl Task for Runner {
 impl Duty {
     /// Returns the orders that have ended.
     fn turn(&mut self, store: &mut Transaction<'_>) -> Result<Vec<Order>, Error> {
-        let open = store.open_orders::<Record>()?;
-        let must_renew = !open.is_empty() || self.watch.has_news();
+        let has_orders = store.has_open_orders()? || !self.runs.is_empty();
+        let must_renew = has_orders || self.watch.has_news();
         if !self.hold_lease(store, must_renew)? {
             return Ok(Vec::new());
         }
         let mut nodes = self.bench.desk.inventory(store)?;
         self.watch.turn(store, &mut nodes, &mut self.bench)?;
-        let mut ended = Vec::new();
-        // With the lease in hand, these are as the last holder left them.
-        for row in if must_renew { store.open_orders()? } else { open } {
-            let (id, is_cancelled) = (row.id, row.is_cancelled);
-            let mut run = match self.runs.remove(&id) {
-                Some(run) => run,
-                None => Run::resume(store, row, &mut self.bench)?,
-            };
-            let taken = self.runs.values().flat_map(Run::under_way).map(str::to_owned).collect();
-            run.turn(store, (&nodes, &taken), is_cancelled, &mut self.bench)?;
+        if has_orders { self.run_orders(store, &nodes) } else { Ok(Vec::new()) }
+    }
+
+    /// With the lease in hand, they are as the last holder left them.
+    fn run_orders(
+        &mut self,
+        store: &mut Transaction<'_>,
+        nodes: &[NodeStatus],
+    ) -> Result<Vec<Order>, Error> {
+        let (rows, damaged) = store.runnable_orders::<Record>()?;
+        for id in damaged {
+            self.bench.desk.warn(format!("order {id} cannot be read, and is given up"));
+        }
+        let turns = Vec::from_iter(rows.iter().map(|it| (it.id, it.is_cancelled)));
+        let (mut earlier, mut ended) = (std::mem::take(&mut self.runs), Vec::new());
+        for row in rows {
+            let id = row.id;
+            let resume = || Run::resume(store, row, &mut self.bench);
+            self.runs.insert(id, earlier.remove(&id).map_or_else(resume, Ok)?);
+        }
+        for (id, is_cancelled) in turns {
+            let mut run = self.runs.remove(&id).expect("it has just been put there");
+            let is_taken = |user: &str| self.runs.values().any(|it| it.under_way().contains(user));
+            run.turn(store, (nodes, &is_taken), is_cancelled, &mut self.bench)?;
             match run.order().state.is_open() {
                 true => _ = self.runs.insert(id, run),
                 false => ended.push(run.order().clone()),
@@ -240,9 +261,18 @@ impl Duty {
         Ok(ended)
     }
 
+    /// One that is not renewed has lapsed, however far ahead its holder's clock was.
+    fn has_lease_lapsed(&mut self, store: &mut Transaction<'_>) -> Result<bool, Error> {
+        let (now, end) = (self.bench.now, store.lease_end()?);
+        if end != self.vigil.0 {
+            self.vigil = (end, now);
+        }
+        Ok(end <= now || now.abs_diff(self.vigil.1) >= LEASE)
+    }
+
     fn hold_lease(&mut self, store: &mut Transaction<'_>, must_renew: bool) -> Result<bool, Error> {
         let Bench { now, desk, figures, own_uri, .. } = &self.bench;
-        let is_due = self.renewals.is_due(*now, RENEW_EVERY) || must_renew || !self.runs.is_empty();
+        let is_due = self.renewals.is_due(*now, RENEW_EVERY) || must_renew;
         match self.term {
             Some(term) if is_due && !store.renew_lease(term, *now + LEASE)? => {
                 desk.warn("another CFS has taken over the orders".into());
@@ -250,7 +280,7 @@ impl Duty {
             }
             Some(_) => {}
             None => {
-                self.term = store.take_lease(own_uri, *now, *now + LEASE)?;
+                self.term = store.take_lease(own_uri, self.vigil.0, *now + LEASE)?;
                 if self.term.is_some() {
                     figures.runner.leases_taken.bump();
                     desk.tell("this CFS now runs the orders".into());

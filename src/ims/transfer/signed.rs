@@ -107,9 +107,10 @@ impl Flaw {
 }
 
 impl SigningKey {
-    /// As `openssl genpkey -algorithm ed25519` writes it.
+    /// As `openssl genpkey -algorithm ed25519` writes it, or indented.
     pub fn from_pem(pem: &[u8]) -> Option<SigningKey> {
-        let der = PrivatePkcs8KeyDer::from_pem_slice(pem).ok()?;
+        let lines = Vec::from_iter(pem.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii));
+        let der = PrivatePkcs8KeyDer::from_pem_slice(&lines.join(&b'\n')).ok()?;
         let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_pkcs8_der()).ok()?;
         Some(SigningKey(Arc::new(pair)))
     }

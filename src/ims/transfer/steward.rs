@@ -4,19 +4,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::api::Refusal;
-use super::automatic::{self, Policy, Step};
+use super::api::{Node, Refusal};
+use super::automatic::{Policy, Step};
 use super::mailbox::{Mail, Mailbox};
+use super::ordering::{AUTOMATIC, OPERATOR};
 use super::roaming::Roaming;
 use super::runner::Figures;
 use super::{Desk, Every, Task};
 use crate::control::node::Boot;
-use crate::store::Access;
+use crate::store::{Access, Admission, Error};
 
 const TURN: Duration = Duration::from_millis(500);
 const TIDY_EVERY: Duration = Duration::from_secs(10);
 const KEPT_ORDERS: u64 = 1000;
-const TIDIED_AT_ONCE: usize = 10_000;
+const TIDIED_AT_ONCE: usize = 2048;
 
 imsplane_hw::counters! {
     pub struct Counters {
@@ -55,20 +56,35 @@ impl Steward {
         Steward { desk, mailbox, policy, roaming, turns, tidyings, figures }
     }
 
+    fn tidy(&mut self, now: Duration) -> Result<(), Error> {
+        let has_more = self.desk.store().transact(Access::Write, |store| {
+            store.forget_networks(now)?;
+            store.forget_old_orders(KEPT_ORDERS, TIDIED_AT_ONCE)
+        })?;
+        if has_more {
+            self.tidyings = Every::default();
+        }
+        Ok(())
+    }
+
     fn work(&mut self, now: Duration) -> Result<(), Refusal> {
         self.roaming.turn(now)?;
         if self.tidyings.is_due(now, TIDY_EVERY) {
-            let mut store = self.desk.store();
-            store.transact(Access::Write, |it| it.forget_old_order(KEPT_ORDERS, TIDIED_AT_ONCE))?;
+            self.tidy(now)?;
         }
         let (desk, config) = (&self.desk, &self.desk.config.automatic);
         if config.failure_after.is_none() && config.above.is_none() && config.below.is_none() {
             return Ok(());
         }
-        match self.policy.decide(now, config, &desk.nodes(now)?, &desk.orders()?) {
+        let mut orders = desk.orders()?;
+        orders.retain(|it| [OPERATOR, AUTOMATIC].contains(&&*it.ordered_by));
+        let rows = desk.store().transact(Access::Read, |store| store.nodes::<Node>())?;
+        let parked = rows.into_iter().filter(|it| it.admission == Admission::Parked);
+        let parked = Vec::from_iter(parked.map(|it| it.name));
+        match self.policy.decide(now, config, &desk.expected_nodes(now)?, (&orders, &parked)) {
             None => {}
             Some(Step::Enable(name)) => _ = desk.enable_node(now, &name)?,
-            Some(Step::Order(terms)) => match desk.order_as(now, automatic::ORDERED_BY, &terms) {
+            Some(Step::Order(terms)) => match desk.order_as(now, AUTOMATIC, &terms) {
                 Ok(_) => self.figures.steward.automatic_orders.bump(),
                 Err(why) => desk.warn(format!("no automatic order for {}: {why}", terms.from)),
             },

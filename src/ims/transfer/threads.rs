@@ -13,6 +13,9 @@ use crate::control::node::Node;
 use crate::store::Connection;
 
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// After a long turn, since SQLite's lock has no queue, and the next turn may be due at once.
+const LONG_TURN: Duration = Duration::from_millis(10);
+const GIVE_WAY: Duration = Duration::from_millis(1);
 
 /// They end with their node, when this is dropped.
 pub struct Threads {
@@ -54,7 +57,11 @@ fn run(node: &Node, post: &Post) {
     let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let (task, _) = &mut *post.lock();
     while !node.stopped.load(Relaxed) {
-        let next = task.turn(now());
+        let began = now();
+        let next = task.turn(began);
+        if now() >= began + LONG_TURN {
+            thread::sleep(GIVE_WAY);
+        }
         if !post.mailbox.has_mail() {
             thread::park_timeout(next.saturating_sub(now()).min(LONGEST_SLEEP));
         }

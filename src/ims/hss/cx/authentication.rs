@@ -26,7 +26,11 @@ pub fn challenge<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
     let user = identify(request, context)?;
     if request.settings.cfs.iter().any(|it| it.matches(scscf.host.name.as_bytes())) {
         let state = &mut context.store[user.subscription].state;
-        takeover::reserve(state, scscf.name, context.now, context.counters)?;
+        // The old S-CSCF is not reserved for a user who has moved after all.
+        match request.message.find(avp::ERROR_MESSAGE) {
+            Some(_) => state.reservation = None,
+            None => takeover::reserve(state, scscf.name, context.now, context.counters)?,
+        }
         return Ok(request.answer(SUCCESS, |it| {
             (it.octets(avp::USER_NAME, user.user_name).octets(avp::PUBLIC_IDENTITY, public))
                 .u32(avp::SIP_NUMBER_AUTH_ITEMS, 0)

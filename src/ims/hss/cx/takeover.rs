@@ -79,7 +79,7 @@ pub fn assign(subscription: &mut Subscription, set: usize, new: Scscf, counters:
     (state.scscf, state.may_reassign) = (Some(new), false);
 }
 
-/// For a CFS's MAR. One that names the present S-CSCF puts things back.
+/// For a CFS's MAR. One that names the present S-CSCF ends any reservation.
 pub fn reserve(
     state: &mut State,
     name: String,

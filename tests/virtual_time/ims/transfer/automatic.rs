@@ -64,3 +64,18 @@ fn load_is_spread_above_one_threshold_and_gathered_below_another_with_no_flappin
     (1..10).for_each(|user| town.with(user, Ue::register));
     assert_eq!(settle(&mut town), [4, 4, 6, 6]);
 }
+
+#[test]
+fn a_node_that_was_drained_for_low_use_comes_back_when_that_order_is_long_forgotten() {
+    let keys =
+        "automatic = { above = 8, aim = 6, below = 3, hold = '1s', rest = '1s', min_nodes = 2 }";
+    let store = Store::sqlite();
+    let mut town = town_in(World::on(&store.location), core().with("cfs", keys), vec![]);
+    let draining = |town: &Town| town.nodes().iter().filter(|it| it.draining).count();
+    town.run(secs(4), ms(100));
+    assert_eq!(draining(&town), 1);
+    store.sql("DELETE FROM orders");
+    invent_users(&store, 0..20, PCSCF2, false);
+    town.run(secs(3), ms(100));
+    assert_eq!(draining(&town), 0);
+}

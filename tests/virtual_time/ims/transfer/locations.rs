@@ -1,7 +1,6 @@
 //! What the CFD records.
 
 use super::*;
-use crate::hss::store::{Store, on_both_stores};
 use crate::ims::phone::Phone;
 
 on_both_stores!(

@@ -1,18 +1,23 @@
 //! Moving users between CSCFs: the library's phones, a whole core, a CFD and two CFSs.
 
 mod automatic;
+mod crowds;
+mod damage;
+mod devices;
 mod failures;
 mod locations;
 mod orders;
 mod roaming;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use imsplane::internal::ims::transfer::api::*;
 use imsplane::internal::ims::ue::{End, Event, Settings, Ue};
 
 use super::rig::*;
 use super::town::{Town, uri};
+use crate::hss::store::{Store, on_both_stores};
 
 fn core() -> Core {
     Core::separate(1).with_second_pcscf().with_transfer()
@@ -44,6 +49,28 @@ fn town_in(world: World, core: Core, phones: Vec<Settings>) -> Town {
     town.run(secs(1), ms(50));
     town.world.record.clear();
     town
+}
+
+fn town_on(store: &Store, phones: Vec<Settings>) -> Town {
+    town_in(World::on(&store.location), core(), phones)
+}
+
+/// Where the users of [`invent_users`] have their phones.
+const INVENTED: Peer = Peer::udp([198, 51, 100, 200], 5060);
+
+/// They are in the locations only, and come before the town's own.
+fn invent_users(store: &Store, numbers: Range<u32>, pcscf: Peer, has_lcf: bool) {
+    let (Range { start, end }, has_lcf) = (numbers, u8::from(has_lcf));
+    store.sql(&format!(
+        r#"WITH RECURSIVE numbers (n) AS
+            (SELECT {start} UNION ALL SELECT n + 1 FROM numbers WHERE n + 1 < {end})
+        INSERT INTO locations
+            (identity, device, pcscf, scscf, network, expires, has_lcf, call_id, cseq, phone)
+        SELECT 'sip:' || (100000 + n) || '@ims.test', '?', '{}', 'elsewhere', 'ims.test',
+            9000000000000, {has_lcf}, '', 1, '{{"contact":"{}"}}' FROM numbers"#,
+        pcscf.at,
+        INVENTED.uri()
+    ));
 }
 
 fn terms(from: &str, to: &[(&str, Option<Amount>)]) -> NewOrder {
@@ -79,6 +106,14 @@ impl Town {
         panic!("it does not end: {:?}", desk.find(id));
     }
 
+    fn node(&self, name: &str) -> Node {
+        self.nodes().into_iter().find(|it| it.node.name == name).unwrap().node
+    }
+
+    fn nodes(&self) -> Vec<NodeStatus> {
+        self.world.desk("cfs2").nodes(self.world.unix_time()).unwrap()
+    }
+
     fn account(&self, order: &Order) -> Vec<(String, Reason)> {
         let entries = self.world.desk("cfs2").account(order.id, "", 1000).unwrap();
         entries.into_iter().map(|it| (it.user, it.reason)).collect()
@@ -96,8 +131,8 @@ impl Town {
 
     /// By the CFD's records, for the nodes that have any.
     fn census(&self) -> BTreeMap<String, u64> {
-        let nodes = self.world.desk("cfs2").nodes(self.world.unix_time()).unwrap();
-        nodes.into_iter().filter(|it| it.users > 0).map(|it| (it.node.name, it.users)).collect()
+        let nodes = self.nodes().into_iter();
+        nodes.filter(|it| it.users > 0).map(|it| (it.node.name, it.users)).collect()
     }
 
     #[track_caller]

@@ -5,16 +5,11 @@ use std::time::Duration;
 use Amount::{Percent, Users};
 
 use super::*;
-use crate::hss::store::{Store, on_both_stores};
 
 on_both_stores!(
     users_are_split_as_ordered_and_their_calls_follow_them,
     a_cancelled_order_accounts_for_everyone
 );
-
-fn town_on(store: &Store, phones: Vec<Settings>) -> Town {
-    town_in(World::on(&store.location), core(), phones)
-}
 
 fn users_are_split_as_ordered_and_their_calls_follow_them(store: Store) {
     let mut town = town_on(&store, vec![phone(); 10]);

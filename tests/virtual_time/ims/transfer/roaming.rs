@@ -80,6 +80,7 @@ fn a_partner_can_order_only_about_its_own_pcscfs_and_nobody_else_at_all() {
     let cases = [
         (letter(Role::Scscf, [SCSCF1, SCSCF2], "ims.test", now), 2, "403 Only Your Own P-CSCFs"),
         (letter(pcscf, [PCSCF, VISITED[1]], "ims.test", now), 2, "403 Only Your Own P-CSCFs"),
+        (letter(pcscf, [VISITED[0]; 2], "ims.test", now), 2, "403 Only Your Own P-CSCFs"),
         (letter(pcscf, VISITED, "ims.test", now), 3, "403 Bad Signature"),
         (letter(pcscf, VISITED, "other.test", now), 2, "403 Meant For Another"),
         (letter(pcscf, VISITED, "ims.test", now - secs(31)), 2, "403 Expired"),
@@ -104,4 +105,22 @@ fn a_partner_can_order_only_about_its_own_pcscfs_and_nobody_else_at_all() {
         assert_eq!(responses.next().unwrap().start, format!("SIP/2.0 {expected}"));
     }
     assert_eq!((town.see_out(1).moved, town.world.desk("cfs").orders().unwrap().len()), (1, 1));
+}
+
+#[test]
+fn a_partners_order_is_not_about_a_node_of_ours_that_has_the_same_name() {
+    let core = two_operators().with("cfs", "automatic = { failure_after = '0s' }");
+    let node =
+        |name, at: Peer| format!("{{ name = '{name}', role = 'pcscf', uri = '{}' }}", at.uri());
+    let nodes = format!("node = [{}, {}]", node("pcscf", VISITED[0]), node("v2", VISITED[1]));
+    let mut town = town(core.with("visitedcfs/cfs", &nodes), vec![phone(), roamer()]);
+    // So that the partner's order lasts.
+    town.agents[1].is_off = true;
+    town.world.desk("visitedcfs").order(town.world.unix_time(), drain("pcscf")).unwrap();
+    town.world.crash("pcscf");
+    town.run(secs(5), ms(50));
+    let desk = town.world.desk("cfs2");
+    assert!(desk.find(1).is_ok_and(|it| it.ordered_by == "visited.test" && it.state.is_open()));
+    assert_eq!(town.users_at(PCSCF), [0; 0]);
+    desk.enable_node(town.world.unix_time(), "pcscf").unwrap();
 }
