@@ -234,3 +234,9 @@ impl Transaction<'_> {
 fn order<T: DeserializeOwned>(row: &Row) -> Result<OrderRow<T>, Error> {
     Ok(OrderRow { id: row.int(0) as u64, is_cancelled: row.int(1) != 0, body: row.json(2)? })
 }
+
+#[test]
+fn sqlite_finds_the_moves_of_one_stage_without_walking_the_others() {
+    let plan = super::schema::sqlite_plan(&MOVES);
+    assert!(plan.ends_with("moves_by_stage (<expr>=? AND identity>?)"), "{plan}");
+}

@@ -46,11 +46,15 @@ const KEEP_ONLY: Statement = Statement {
 };
 const FOLLOW: Statement =
     Statement::common("UPDATE locations SET scscf = $1 WHERE identity = $2 AND scscf || '' = $3");
+/// As a subquery of the next, it would have SQLite walk the whole table.
+const EXPIRED: Statement = Statement {
+    sqlite: "SELECT identity FROM locations WHERE expires <= ?1 LIMIT ?2",
+    postgres: "SELECT identity FROM locations WHERE expires <= $1
+        ORDER BY expires LIMIT $2 FOR UPDATE SKIP LOCKED",
+};
 const EXPIRE: Statement = Statement {
-    sqlite: "DELETE FROM locations WHERE (identity, device) IN
-        (SELECT identity, device FROM locations WHERE expires <= ?1 LIMIT ?2) RETURNING 1",
-    postgres: "DELETE FROM locations WHERE ctid = ANY(ARRAY(SELECT ctid FROM locations
-        WHERE expires <= $1 ORDER BY expires LIMIT $2 FOR UPDATE SKIP LOCKED)) RETURNING 1::bigint",
+    sqlite: "DELETE FROM locations WHERE identity = ?1 AND +expires <= ?2",
+    postgres: "DELETE FROM locations WHERE identity = ANY($1) AND expires + 0 <= $2",
 };
 const FIND: Statement = Statement {
     sqlite: "SELECT * FROM locations WHERE identity = ?1 AND +expires > ?2",
@@ -229,7 +233,9 @@ impl Transaction<'_> {
 
     /// Returns how many it has removed.
     pub fn expire_placements(&mut self, now: Duration, most: usize) -> Result<usize, Error> {
-        Ok(EXPIRE.run(self.sql, &[Param::Int(millis(now)), Param::Int(most as i64)])?.len())
+        let rows = EXPIRED.run(self.sql, &[Param::Int(millis(now)), Param::Int(most as i64)])?;
+        EXPIRE.run(self.sql, &[Param::texts(&rows, |it| it.text(0)), Param::Int(millis(now))])?;
+        Ok(rows.len())
     }
 
     pub fn placements(&mut self, now: Duration, users: Vec<&str>) -> Result<Vec<Placement>, Error> {
@@ -294,5 +300,20 @@ fn placement(row: &Row) -> Placement {
         call_id: text(7),
         cseq: row.int(8) as u32,
         phone: row.json(9).unwrap_or_default(),
+    }
+}
+
+#[test]
+fn sqlite_walks_no_more_locations_than_a_statement_is_about() {
+    use super::schema::sqlite_plan;
+    for statement in [DEPART, KEEP_ONLY, FOLLOW, EXPIRE, FIND] {
+        assert_eq!(sqlite_plan(&statement), "SEARCH locations USING PRIMARY KEY (identity=?)");
+    }
+    assert!(sqlite_plan(&EXPIRED).ends_with("locations_by_expiry (expires<?)"));
+    for Queries { count, survey, page } in [queries!("pcscf"), queries!("scscf")] {
+        for plan in [count, survey, page].iter().map(sqlite_plan) {
+            assert!(plan.contains("INDEX locations_by_") && !plan.contains("SCAN it"), "{plan}");
+            assert!(!plan.contains("SCAN locations") && !plan.contains("FOR GROUP BY"), "{plan}");
+        }
     }
 }

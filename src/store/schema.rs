@@ -105,3 +105,13 @@ fn version(sql: &mut dyn Sql) -> Result<usize, Error> {
         ))
     })
 }
+
+/// How the SQLite that is built in would run it, a step to a line.
+#[cfg(test)]
+pub fn sqlite_plan(statement: &Statement) -> String {
+    let database = rusqlite::Connection::open_in_memory().unwrap();
+    STEPS.iter().for_each(|step| database.execute_batch(step.sqlite).unwrap());
+    let mut query = database.prepare(&format!("EXPLAIN QUERY PLAN {}", statement.sqlite)).unwrap();
+    let steps = query.raw_query().mapped(|row| row.get::<_, String>(3));
+    Vec::from_iter(steps.map(Result::unwrap)).join("\n")
+}

@@ -76,6 +76,11 @@ impl Cfd {
     fn read_mail(&mut self, now: Duration) {
         for mail in self.mailbox.take_mail() {
             let Mail::Request { caller, bytes, .. } = mail else { continue };
+            // A CFS's probe.
+            if bytes.starts_with(b"OPTIONS ") {
+                self.mailbox.reply(caller, Status::OK, String::new());
+                continue;
+            }
             let message = Message::from_datagram(&bytes).ok_or(Status::bad_request("Not SIP"));
             match message.and_then(|message| report::read(now, &message)) {
                 Ok(changes) => self.waiting.push_back((caller, changes)),

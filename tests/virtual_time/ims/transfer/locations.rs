@@ -64,3 +64,13 @@ fn a_store_of_the_first_version_gains_the_tables_and_keeps_its_subscribers(store
     assert_eq!(town.census(), counts([("pcscf", 1), ("scscf1", 1)]));
     assert!(town.world.subscribers.command("list").unwrap().contains("early@ims.test"));
 }
+
+#[test]
+fn a_probe_of_the_cfd_is_no_drop() {
+    let mut town = town(core(), vec![]);
+    let cfd = Node { name: "cfd".into(), role: Role::Cfd, uri: CFD.uri(), ..town.node("icscf") };
+    town.world.desk("cfs2").add_node(town.world.unix_time(), cfd).unwrap();
+    town.run(secs(1), ms(50));
+    assert_eq!(town.nodes().pop().unwrap().health, Health::Up);
+    assert_eq!(town.world.node("cfd").drops("cfd", "unreadable"), 0);
+}
