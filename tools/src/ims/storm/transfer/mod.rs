@@ -109,6 +109,8 @@ impl TransferStorm {
         crowd.register()?;
         eprintln!("All registered in {:.0?}.", start.elapsed());
         let first = self.drain(Victim::Pcscf, nodes, &mut crowd)?;
+        // Their only P-CSCF is dead now.
+        ensure!(first.stayed == 0, "{} failed: {}", Self::NAME, first.faults().join("; "));
         Ok([first, self.drain(Victim::Scscf, nodes, &mut crowd)?])
     }
 
@@ -131,7 +133,7 @@ impl TransferStorm {
                 break printed.order()?;
             }
         };
-        account.iter().take(10).for_each(|entry| eprintln!("{source}: {entry:?}"));
+        report::print_account(source, &account);
         let traffic = calls.finish(crowd)?;
 
         let by_phones = count_at_targets(role, nodes, crowd, users);

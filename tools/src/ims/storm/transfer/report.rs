@@ -1,6 +1,9 @@
 //! What came of each drain, and whether that is good enough.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
+
+use imsplane::internal::ims::transfer::api::Entry;
 
 use super::SPLIT;
 use crate::ims::storm::report::{Figures, failure_rows};
@@ -49,6 +52,17 @@ impl Drain {
 
     fn share(&self, users: u64) -> f64 {
         100.0 * users as f64 / self.users as f64
+    }
+}
+
+/// How many of its lines give each reason.
+pub fn print_account(source: &str, account: &[Entry]) {
+    let mut reasons = BTreeMap::<String, usize>::new();
+    for Entry { reason, detail, .. } in account {
+        *reasons.entry(format!("{reason:?} {detail}")).or_default() += 1;
+    }
+    for (reason, users) in reasons {
+        eprintln!("The account of {source} has {users} users with {}.", reason.trim_end());
     }
 }
 
