@@ -93,7 +93,8 @@ impl Run {
     pub fn turn(
         &mut self,
         store: &mut Transaction<'_>,
-        (nodes, is_taken): (&[NodeStatus], &dyn Fn(&str) -> bool),
+        nodes: &[NodeStatus],
+        is_taken: &dyn Fn(&str) -> bool,
         is_cancelled: bool,
         bench: &mut Bench,
     ) -> Result<(), Error> {

@@ -252,7 +252,7 @@ impl Duty {
         for (id, is_cancelled) in turns {
             let mut run = self.runs.remove(&id).expect("it has just been put there");
             let is_taken = |user: &str| self.runs.values().any(|it| it.under_way().contains(user));
-            run.turn(store, (nodes, &is_taken), is_cancelled, &mut self.bench)?;
+            run.turn(store, nodes, &is_taken, is_cancelled, &mut self.bench)?;
             match run.order().state.is_open() {
                 true => _ = self.runs.insert(id, run),
                 false => ended.push(run.order().clone()),
