@@ -67,6 +67,10 @@ pub fn challenge<'a>(request: &Request<'a>, context: &mut Context<'_>) -> Outcom
     // That one takes over with its SAR, so a challenge that fails leaves the user where they are.
     if !is_reserved {
         let subscription = &mut context.store[user.subscription];
+        // A CFS that is not in `cfs` speaks in the S-CSCF's name, and is not where its RTRs go.
+        let is_put_back = request.message.find(avp::ERROR_MESSAGE).is_some();
+        let present = subscription.state.scscf.as_ref().filter(|it| it.is_called(&scscf.name));
+        let scscf = present.filter(|_| is_put_back).cloned().unwrap_or(scscf);
         takeover::assign(subscription, user.set, scscf, context.counters);
         note_challenge(subscription, &user);
     }
