@@ -46,6 +46,7 @@ pub mod internal {
     pub use crate::control::node::{Boot, Node};
     pub use crate::control::secret::Secret;
     pub use crate::diameter::Party;
+    pub use crate::worker::ports;
     pub use crate::worker::thread::run as run_worker;
     pub use crate::worker::{Phase, Worker, WorkerCounters};
 

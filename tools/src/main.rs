@@ -10,7 +10,9 @@ mod mme;
 mod overload;
 mod rig;
 mod scale;
+mod segments;
 mod sip;
+mod traffic;
 mod units;
 
 use std::process::ExitCode;
@@ -25,6 +27,9 @@ enum Command {
     Demo,
     /// Play a procedure with real processes, check what crossed the wire, and draw it
     Drill(drill::Arguments),
+    /// Offer any Diameter or SIP node a load, check its answers and measure their latency
+    #[command(subcommand)]
+    Load(Box<traffic::Load>),
     /// Measure one core's throughput, beside freeDiameter, Kamailio and a bare relay
     Bench(bench::Bench),
     /// Measure two workers against one on ports in memory, and what a hand-off costs
@@ -42,6 +47,7 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Demo => demo::run().map(succeeded),
         Command::Drill(drill) => drill.run().map(succeeded),
+        Command::Load(load) => load.run(),
         Command::Bench(bench) => bench.run().map(succeeded),
         Command::Scale(scale) => scale.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),

@@ -1,6 +1,6 @@
 //! The packets on loopback, and the messages in them: Diameter and M3UA on TCP, and SIP on UDP.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};
 use std::net::{IpAddr, SocketAddr};
@@ -20,6 +20,7 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::stage::{DIAMETER_PORT, SIP_PORT};
+use crate::segments::Stream;
 
 const BUFFER: usize = 32 << 20;
 const MAX_PACKET: usize = 65_535;
@@ -49,17 +50,6 @@ pub enum Kind {
     Diameter,
     Sip,
     Map,
-}
-
-/// One direction of a TCP connection. Even loopback repeats and reorders segments.
-#[derive(Default)]
-struct Stream {
-    first_sequence: u32,
-    /// How many bytes have come in order, and those of them that make no whole message yet.
-    length: usize,
-    unframed: Vec<u8>,
-    /// Segments by their offset.
-    early: BTreeMap<usize, Vec<u8>>,
 }
 
 /// The time on a capture's clock.
@@ -99,7 +89,7 @@ impl Capture {
 
     /// Whether the capture itself has missed part of a stream.
     pub fn has_gaps(&self) -> bool {
-        self.streams.values().any(|stream| !stream.early.is_empty())
+        self.streams.values().any(Stream::has_gap)
     }
 
     pub fn write_pcap(&self, file: File) -> Result<()> {
@@ -151,38 +141,5 @@ impl Capture {
         }
         stream.unframed.drain(..whole.used());
         Ok(())
-    }
-}
-
-impl Stream {
-    fn after_syn(sequence: u32) -> Stream {
-        Stream { first_sequence: sequence.wrapping_add(1), ..Stream::default() }
-    }
-
-    fn add(&mut self, sequence: u32, payload: &[u8]) {
-        if payload.is_empty() {
-            return;
-        }
-        self.early.insert(sequence.wrapping_sub(self.first_sequence) as usize, payload.to_vec());
-        while let Some(next) = self.early.first_entry().filter(|next| *next.key() <= self.length) {
-            let (offset, bytes) = next.remove_entry();
-            let new = bytes.get(self.length - offset..).unwrap_or_default();
-            self.unframed.extend_from_slice(new);
-            self.length += new.len();
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn segments_that_repeat_overlap_and_overtake_make_one_stream() {
-        let mut stream = Stream::after_syn(u32::MAX - 2);
-        for (offset, text) in [(0, "ab"), (5, "fg"), (0, "ab"), (1, "bcde")] {
-            stream.add((u32::MAX - 1).wrapping_add(offset), text.as_bytes());
-        }
-        assert_eq!((&stream.unframed[..], stream.early.len()), (&b"abcdefg"[..], 0));
     }
 }
