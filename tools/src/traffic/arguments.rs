@@ -134,6 +134,7 @@ pub struct Keys {
 }
 
 #[derive(Args)]
+#[group(skip)]
 pub struct Diameter {
     /// cx, s6a, sh, or any of uar, mar, sar, lir, air, ulr, pur and udr, with weights: cx=3,udr=1
     #[arg(long, default_value = "cx")]
@@ -153,6 +154,7 @@ pub struct Diameter {
 }
 
 #[derive(Args)]
+#[group(skip)]
 pub struct Sip {
     /// Any of call, register and message, with weights: call=3,message=1
     #[arg(long, default_value = "call")]

@@ -1,0 +1,404 @@
+//! `imsplane-lab load`, against our nodes and other people's programs. A busy machine may make the
+//! generator late, so no test depends on its exit status alone.
+
+#[path = "../../tests/support/needs.rs"]
+mod needs;
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+use std::{fs, thread};
+
+use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::{Value, json};
+
+/// A folder, and a loopback address that no other test has.
+struct Place {
+    folder: tempfile::TempDir,
+    ip: String,
+}
+
+/// It is killed when dropped.
+struct Running(Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+impl Running {
+    /// Once it has written this to standard error.
+    fn after(command: &mut Command, text: &str) -> Running {
+        let mut running =
+            Running(command.stderr(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
+        let mut lines =
+            BufReader::new(running.0.stderr.take().unwrap()).lines().map_while(Result::ok);
+        let mut said = String::new();
+        assert!(lines.by_ref().inspect(|it| said += it).any(|it| it.contains(text)), "{said}");
+        thread::spawn(move || lines.count());
+        running
+    }
+
+    fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id().cast_signed()), signal).unwrap();
+    }
+}
+
+impl Place {
+    fn new() -> Place {
+        let ip = format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
+        Place { folder: tempfile::tempdir().unwrap(), ip }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// `IP` in its words is the place's address.
+    fn command(&self, program: &str, words: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(words.replace("IP", &self.ip).split_whitespace()).current_dir(&self.folder);
+        command.stdin(Stdio::null());
+        command
+    }
+
+    fn lab(&self, words: &str) -> Command {
+        self.command(env!("CARGO_BIN_EXE_imsplane-lab"), words)
+    }
+
+    fn imsplane(&self, words: &str) -> Command {
+        self.lab(&format!("child {} node {words}", std::process::id()))
+    }
+
+    fn run(&self, program: &str, words: &str) -> String {
+        let output = self.command(program, words).output().unwrap();
+        assert!(output.status.success(), "{program} {words}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// A node with 50 of the load's users.
+    fn node(&self, config: &str) -> Running {
+        fs::write(self.path("node.toml"), config.replace("IP", &self.ip)).unwrap();
+        fs::write(
+            self.path("users.csv"),
+            self.lab("load users --users 50").output().unwrap().stdout,
+        )
+        .unwrap();
+        let import = self.imsplane("subscriber import node.toml users.csv").output().unwrap();
+        assert!(import.status.success(), "{import:?}");
+        Running::after(&mut self.imsplane("run node.toml"), "INFO ready")
+    }
+
+    fn far_end(&self, words: &str) -> Running {
+        Running::after(&mut self.lab(&format!("load answer {words} --duration 5m")), "answering")
+    }
+
+    fn load(&self, words: &str) -> Value {
+        let timeout = if words.contains("--timeout") { "" } else { "--timeout 30s" };
+        let output =
+            self.lab(&format!("load {words} {timeout} --json load.json")).output().unwrap();
+        let [printed, errors] =
+            [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+        assert!(printed.contains("exchanges completed"), "{printed}{errors}");
+        println!("{printed}");
+        self.results()
+    }
+
+    fn results(&self) -> Value {
+        serde_json::from_slice(&fs::read(self.path("load.json")).unwrap()).unwrap()
+    }
+
+    /// Passes one connection from port 4000 on to `port`. Returns what went each way.
+    fn tap(&self, port: u16) -> thread::JoinHandle<[Vec<u8>; 2]> {
+        let (listener, ip) = (TcpListener::bind((&*self.ip, 4000)).unwrap(), self.ip.clone());
+        let pump = |mut from: &TcpStream, mut to: &TcpStream| {
+            let (mut all, mut buffer) = (Vec::new(), [0; 4096]);
+            while let Ok(count @ 1..) = from.read(&mut buffer) {
+                all.extend_from_slice(&buffer[..count]);
+                let _ = to.write_all(&buffer[..count]);
+            }
+            let _ = to.shutdown(Shutdown::Both);
+            all
+        };
+        thread::spawn(move || {
+            let (near, far) =
+                (listener.accept().unwrap().0, TcpStream::connect((ip, port)).unwrap());
+            thread::scope(|scope| {
+                let back = scope.spawn(|| pump(&far, &near));
+                [pump(&near, &far), back.join().unwrap()]
+            })
+        })
+    }
+
+    /// Has Wireshark's `text2pcap` wrap each piece in a packet.
+    fn capture<'a>(&self, file: &str, options: &str, pieces: impl IntoIterator<Item = &'a [u8]>) {
+        let dump = |piece: &[u8]| {
+            format!("0 {}\n", String::from_iter(piece.iter().map(|it| format!("{it:02x} "))))
+        };
+        fs::write(self.path("dump.txt"), String::from_iter(pieces.into_iter().map(dump))).unwrap();
+        self.run("text2pcap", &format!("{options} dump.txt {file}"));
+    }
+
+    /// How often tshark finds each value of a field in a stream, in which it finds nothing amiss.
+    fn decode(&self, stream: &[u8], port: u16, field: &str) -> Value {
+        self.capture("stream.pcapng", &format!("-T 40000,{port}"), stream.chunks(1400));
+        assert_eq!(
+            self.run("tshark", "-r stream.pcapng -Y _ws.malformed||_ws.expert.severity>=warning"),
+            ""
+        );
+        let (values, mut counts) =
+            (self.run("tshark", &format!("-r stream.pcapng -T fields -e {field}")), json!({}));
+        for value in values.split([',', '\n']).filter(|it| !it.is_empty()) {
+            counts[value] = json!(counts[value].as_u64().unwrap_or(0) + 1);
+        }
+        counts
+    }
+}
+
+/// By request, how many were answered well. No other outcome may have occurred.
+#[track_caller]
+fn answered(results: &Value) -> Value {
+    let rows = results["requests"].as_array().unwrap();
+    assert!(rows.iter().all(|it| it["ok"] == it["sent"]) && results["strays"] == 0, "{results}");
+    Value::from_iter(
+        rows.iter().map(|it| (it["name"].as_str().unwrap().to_owned(), it["ok"].clone())),
+    )
+}
+
+#[test]
+fn each_diameter_request_is_served_by_a_real_hss_and_errors_are_counted_by_their_code() {
+    let place = Place::new();
+    let _hss = place.node(
+        "[hss]\nstore_timeout = '30s'\n[diameter]\nhost = 'hss.ims.test'\nrealm = 'ims.test'\n\
+         listen = ['tcp://IP:3868']\nclients = [{ host = 'load*.ims.test', from = '127.0.0.0/8' }]",
+    );
+    let load = |words: &str| {
+        place.load(&format!("diameter tcp://IP:3868 --rate 200 --duration 500ms {words}"))
+    };
+    assert_eq!(load("--mix lir --users 50")["requests"][0]["error_codes"], json!({"5003": 100}));
+    assert_eq!(answered(&load("--mix lir --users 50 --accept 5003")), json!({"LIR": 100}));
+    assert_eq!(answered(&load("--mix sar --users 5")), json!({"SAR": 100}));
+    assert_eq!(
+        answered(&load("--mix cx,s6a,sh,pur --users 5 --connections 3")),
+        json!({"UAR": 20, "MAR": 10, "SAR": 10, "LIR": 20, "AIR": 10, "ULR": 10, "UDR": 10, "PUR": 10})
+    );
+    let stranger = place.lab("load diameter tcp://IP:3868 --host other.ims.test").output().unwrap();
+    assert!(String::from_utf8_lossy(&stranger.stderr).contains("Result-Code 3010"), "{stranger:?}");
+}
+
+#[test]
+fn phones_register_with_aka_and_call_each_other_through_a_whole_core() {
+    let place = Place::new();
+    let core = include_str!("../../docs/examples/core.toml").replace("127.0.0.1", "IP");
+    let _core = place.node(&core.replace("store =", "store_timeout = '30s'\nstore ="));
+    for transport in ["udp", "tcp"] {
+        let results = place.load(&format!(
+            "sip {transport}://IP:5060 --register-first --users 50 --mix call=2,message,register \
+             --rate 40 --duration 1s --hold 200ms"
+        ));
+        assert_eq!(
+            answered(&results),
+            json!({"INVITE": 20, "BYE": 20, "MESSAGE": 10, "REGISTER": 10})
+        );
+    }
+    let wrong_key = place
+        .load(&format!("sip udp://IP:5060 --mix register --users 50 --duration 2ms --k {:032}", 1));
+    assert!(wrong_key["first_wrong_answer"].as_str().unwrap().contains("--k"), "{wrong_key}");
+}
+
+#[test]
+fn a_target_that_is_paused_for_a_second_shows_in_the_percentiles() {
+    let place = Place::new();
+    let target = place.far_end("diameter tcp://IP:3868");
+    let words = "load diameter tcp://IP:3868 --rate 500 --duration 1m --timeout 30s --json load.json --hdr load.hlog";
+    let mut load = Running::after(&mut place.lab(words), "1/60s");
+    for signal in [Signal::SIGSTOP, Signal::SIGCONT] {
+        target.signal(signal);
+        thread::sleep(Duration::from_secs(1));
+    }
+    load.signal(Signal::SIGTERM);
+    load.0.wait().unwrap();
+
+    // Half of that second's requests waited for over half a second. In a closed loop one would have.
+    let (results, log) = (place.results(), fs::read(place.path("load.hlog")).unwrap());
+    assert!(answered(&results)["UAR"].as_u64() > Some(300));
+    assert!(results["requests"][0]["latency_us"]["p99"].as_f64() > Some(500_000.0), "{results}");
+    let longest = IntervalLogIterator::new(&log).filter_map(|entry| match entry.unwrap() {
+        LogEntry::Interval(it) if it.tag().unwrap().as_str() == "UAR" => Some(it.max()),
+        _ => None,
+    });
+    assert!(longest.fold(0.0, f64::max) > 900.0);
+}
+
+#[test]
+fn it_says_when_it_could_not_keep_up_and_ends_all_the_same() {
+    let place = Place::new();
+    let _target = place.far_end("sip tcp://IP:5060");
+    let words =
+        "load sip tcp://IP:5060 --rate 100M --duration 50ms --timeout 100ms --json load.json";
+    let output = place.lab(words).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("THE GENERATOR WAS THE LIMIT"));
+    let generator = &place.results()["generator"];
+    let all = generator["due"].as_u64().unwrap() + generator["not_sent"].as_u64().unwrap();
+    assert_eq!((output.status.code(), all), (Some(1), 5_000_000));
+}
+
+#[test]
+fn errors_wrong_answers_losses_duplicates_and_strays_are_counted_apart() {
+    let place = Place::new();
+    let socket = UdpSocket::bind((&*place.ip, 5060)).unwrap();
+    thread::spawn(move || {
+        let mut buffer = [0; 4096];
+        while let Ok((count, from)) = socket.recv_from(&mut buffer) {
+            let (_, rest) = str::from_utf8(&buffer[..count]).unwrap().split_once("\r\n").unwrap();
+            let ok = format!("SIP/2.0 200 OK\r\n{rest}");
+            let responses = match rest.split_once("@load").unwrap().0.as_bytes().last().unwrap() {
+                b'0' => vec![],
+                b'1' | b'2' => vec![ok.replace("200 OK", "486 Busy Here")],
+                b'3' => {
+                    vec![ok.replace("Max-Forwards: 70", "Via: SIP/2.0/UDP left;branch=z9hG4bK1")]
+                }
+                b'4' => vec![ok.clone(), ok],
+                b'5' => vec![ok.replace("Call-ID: ", "Call-ID: x"), ok],
+                _ => vec![ok],
+            };
+            responses.iter().for_each(|it| _ = socket.send_to(it.as_bytes(), from));
+        }
+    });
+    let results =
+        place.load("sip udp://IP:5060 --mix message --rate 100 --duration 100ms --timeout 5s");
+    let row = &results["requests"][0];
+    assert_eq!(["sent", "ok", "errors", "wrong", "lost"].map(|it| &row[it]), [10, 6, 2, 1, 1]);
+    assert_eq!(row["error_codes"], json!({"486": 2}));
+    // Only a machine that stalls has others repeated, whose second answers are then no fault.
+    if results["retransmissions"] == 3 {
+        assert_eq!([&results["duplicates"], &results["strays"]], [1, 1]);
+    }
+    assert!(results["retransmissions"].as_u64() >= Some(2));
+}
+
+#[test]
+fn tshark_decodes_what_both_ends_send() {
+    if !needs::programs(&["tshark", "text2pcap"]) {
+        return;
+    }
+    let place = Place::new();
+    let (_hss, tap) = (place.far_end("diameter tcp://IP:3868"), place.tap(3868));
+    answered(&place.load("diameter tcp://IP:4000 --mix cx,s6a,sh,pur --rate 100 --duration 100ms"));
+    let [requests, answers] =
+        tap.join().unwrap().map(|it| place.decode(&it, 3868, "diameter.cmd.code"));
+    let mut all = json!({"257": 1, "300": 2, "301": 1, "302": 2, "303": 1, "306": 1, "316": 1, "318": 1, "321": 1, "282": 1});
+    assert_eq!(requests, all);
+    // The load need not wait for the DPA.
+    all["282"] = answers["282"].clone();
+    assert!(
+        all.as_object().unwrap().iter().all(|(code, count)| answers[code] == *count),
+        "{answers}"
+    );
+
+    let (_callee, tap) = (place.far_end("sip tcp://IP:5060"), place.tap(5060));
+    answered(
+        &place.load("sip tcp://IP:4000 --mix call,register,message --rate 100 --duration 30ms"),
+    );
+    let [requests, responses] = tap.join().unwrap();
+    let methods = json!({"INVITE": 1, "ACK": 1, "BYE": 1, "REGISTER": 2, "MESSAGE": 1});
+    assert_eq!(place.decode(&requests, 5060, "sip.Method"), methods);
+    assert_eq!(
+        place.decode(&responses, 5060, "sip.Status-Code"),
+        json!({"180": 1, "200": 4, "401": 1})
+    );
+}
+
+#[test]
+fn it_calls_sipp_and_sipp_calls_it() {
+    if !needs::programs(&["sipp"]) {
+        return;
+    }
+    let place = Place::new();
+    let mut uas = Running(
+        place
+            .command("sipp", "-sn uas -i IP -p 5062 -mi IP -ci IP -nostdin")
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap(),
+    );
+    // Until SIPp listens, the retransmissions wait for it.
+    let results = place.load("sip udp://IP:5062 --rate 50 --duration 200ms --hold 1s");
+    assert_eq!(answered(&results), json!({"INVITE": 10, "BYE": 10}), "{:?}", uas.0.try_wait());
+    let _callee = place.far_end("sip tcp://IP:5060");
+    place.run("sipp", "-sn uac -t t1 -i IP -p 5064 -mi IP -mp 7000 -ci IP -r 100 -m 10 -timeout 60 -nostdin IP:5060");
+}
+
+#[test]
+fn a_real_capture_is_replayed_with_fresh_ids_and_none_of_its_routes() {
+    let Some(corpus) = needs::corpus().filter(|_| needs::programs(&["text2pcap", "unshare", "ip"]))
+    else {
+        return;
+    };
+    let place = Place::new();
+    let read = |folder: &str| {
+        let mut paths = Vec::from_iter(
+            fs::read_dir(corpus.join("volte").join(folder)).unwrap().map(|it| it.unwrap().path()),
+        );
+        paths.sort();
+        Vec::from_iter(paths.iter().map(|it| fs::read(it).unwrap()))
+    };
+    let (diameter, sip) = (read("diameter"), read("sip"));
+    place.capture("tcp.pcap", "-F pcap -T 40000,3869", diameter.concat().chunks(333));
+    place.capture(
+        "sctp.pcapng",
+        "-6 2001:db8::1,2001:db8::2 -S 3868,3868,46",
+        diameter.iter().map(|it| &it[..]),
+    );
+    place.capture("udp.pcapng", "-u 5060,5060", sip.iter().map(|it| &it[..]));
+    // The messages name other hosts, so they stay in a namespace that leads nowhere.
+    let replay = |protocol: &str, file: &str| {
+        let lab = env!("CARGO_BIN_EXE_imsplane-lab");
+        let script = format!(
+            "ip link set lo up; {lab} load {protocol} tcp://127.0.0.1:4000 --answer tcp://127.0.0.1:4000 \
+             --replay {file} --rate 100 --duration 700ms --timeout 30s --accept 401 --json load.json"
+        );
+        let output =
+            place.command("unshare", "--map-root-user --net sh -c").arg(script).output().unwrap();
+        assert!(output.stdout.ends_with(b".\n"), "{output:?}");
+        answered(&place.results())
+    };
+    for file in ["tcp.pcap", "sctp.pcapng"] {
+        assert_eq!(
+            replay("diameter", file),
+            json!({"LIR": 10, "265": 30, "UAR": 10, "MAR": 10, "SAR": 10})
+        );
+    }
+    let answered = replay("sip", "udp.pcapng");
+    assert!(
+        ["INVITE", "BYE", "REGISTER"].iter().all(|it| answered[it].as_u64() > Some(0)),
+        "{answered}"
+    );
+}
+
+#[test]
+fn a_wrong_argument_or_a_target_that_is_not_there_is_named() {
+    let place = Place::new();
+    fs::write(place.path("text.pcap"), "This is no capture, although it is long enough.").unwrap();
+    for (words, why) in [
+        ("diameter tcp://IP:3868", "cannot use tcp://"),
+        ("diameter udp://IP:3868", "needs a tcp:// target"),
+        ("diameter hss.example:3868", "no transport"),
+        ("diameter tcp://IP:3868 --mix cx,gx", "\"gx\" is not one of cx, s6a"),
+        ("diameter tcp://IP:3868 --replay text.pcap", "cannot read text.pcap as pcap or pcapng"),
+        ("sip udp://IP:5060 --rate fast", "such as 500, 20k"),
+        ("sip udp://IP:5060 --rate 0", "no request is due"),
+        ("sip udp://IP:5060 --duration 10", "with its unit"),
+        ("sip udp://IP:5060 --stages 1k", "RATE:TIME"),
+        ("sip udp://IP:5060 --json no/such.json", "cannot write no/such.json"),
+    ] {
+        let output = place.lab(&format!("load {words}")).output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && said.contains(why), "{words}: {said}");
+    }
+}
