@@ -182,7 +182,7 @@ impl Town {
         let (end, mme) = (self.now() + span, self.mme);
         self.world.grain = grain;
         loop {
-            while self.exchange() {}
+            assert!((0..1000).any(|_| !self.exchange()), "a phone and the core never go quiet");
             if is_done(self) || self.now() >= end {
                 return is_done(self);
             }
