@@ -32,6 +32,8 @@ enum Command {
     Load(Box<traffic::Load>),
     /// Measure one core's throughput, beside freeDiameter, Kamailio and a bare relay
     Bench(bench::Bench),
+    /// Measure what `load` can offer on one core, beside SIPp
+    Generators(traffic::Generators),
     /// Measure two workers against one on ports in memory, and what a hand-off costs
     Scale(scale::Scale),
     /// Offer instances twice their capacity, under each way of limiting them
@@ -49,6 +51,7 @@ fn main() -> ExitCode {
         Command::Drill(drill) => drill.run().map(succeeded),
         Command::Load(load) => load.run(),
         Command::Bench(bench) => bench.run().map(succeeded),
+        Command::Generators(generators) => generators.run().map(succeeded),
         Command::Scale(scale) => scale.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),
         Command::Ims(ims) => ims.run().map(succeeded),

@@ -335,7 +335,7 @@ fn it_calls_sipp_and_sipp_calls_it() {
 }
 
 #[test]
-fn a_real_capture_is_replayed_with_fresh_ids_and_none_of_its_routes() {
+fn real_requests_are_replayed_from_tcp_sctp_and_udp_captures() {
     let Some(corpus) = needs::corpus().filter(|_| needs::programs(&["text2pcap", "unshare", "ip"]))
     else {
         return;
@@ -379,6 +379,15 @@ fn a_real_capture_is_replayed_with_fresh_ids_and_none_of_its_routes() {
         ["INVITE", "BYE", "REGISTER"].iter().all(|it| answered[it].as_u64() > Some(0)),
         "{answered}"
     );
+}
+
+#[test]
+fn it_is_measured_beside_sipp() {
+    let has_two_cores = needs::that(imsplane_hw::cores::available().len() >= 2, "two cores");
+    if has_two_cores && needs::programs(&["sipp"]) {
+        let printed = Place::new().run(env!("CARGO_BIN_EXE_imsplane-lab"), "generators --duration 20ms");
+        assert!(printed.contains("load offers") && printed.contains("UARs a second"), "{printed}");
+    }
 }
 
 #[test]

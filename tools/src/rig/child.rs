@@ -31,6 +31,8 @@ enum Role {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    #[command(subcommand)]
+    Load(Box<crate::traffic::Load>),
     Diameter(StandIn),
     SipHop {
         caller: SocketAddr,
@@ -62,6 +64,7 @@ impl Child {
             Role::Node { arguments } => {
                 return Ok(imsplane::main(["imsplane".to_owned()].into_iter().chain(arguments)));
             }
+            Role::Load(load) => return load.run(),
             Role::Diameter(stand_in) => stand_in.run(),
             Role::SipHop { caller, listen } => sip::stand_in(caller, listen),
             Role::SipAgent(agent) => agent.run(),

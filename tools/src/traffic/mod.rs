@@ -13,6 +13,7 @@ mod report;
 mod schedule;
 mod sip;
 mod stencil;
+mod versus;
 mod wire;
 
 use std::io::{BufWriter, ErrorKind, Write, stdout};
@@ -25,6 +26,7 @@ use engine::{Engine, Protocol};
 use imsplane::internal::config::{Endpoint, Transport};
 use report::{Recorder, Report};
 use schedule::{Schedule, Stage};
+pub use versus::Generators;
 use wire::{Layout, Wire};
 
 impl Load {

@@ -13,7 +13,7 @@ use far_end::FarEnd;
 use imsplane::internal::config::{Endpoint, Transport};
 use imsplane::internal::wire::sip::{Frame, Message, StartLine};
 use imsplane_hw::clock::Time;
-pub use requests::Mix;
+pub use requests::{Mix, sipp_scenario};
 
 use super::arguments::{Keys, Offer, Sip};
 use super::engine::{Protocol, Turn};

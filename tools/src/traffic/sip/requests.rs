@@ -186,6 +186,50 @@ pub fn via_start(own: Endpoint, run: &str) -> String {
     format!("Via: SIP/2.0/{transport} {};rport;branch=z9hG4bK{run}", own.address)
 }
 
+/// The same call, for SIPp.
+pub fn sipp_scenario(own: Endpoint) -> String {
+    let users = Subscribers { users: 1, first_user: 0, plmn: "00101".into(), country: "1".into() };
+    let mut invite = Vec::new();
+    let draft = Draft::named("call", "ims.test", &users);
+    draft.stencil(own, "").write(&[*b"[!serial!]", *b"5550000000", *b"5550000001"], &mut invite);
+    let invite = String::from_utf8_lossy(&invite).replace("[!serial!]@load.invalid", "[call_id]");
+    let invite = invite.replace("[!serial!]", "[call_number]").replace(&format!("Length: {}", sdp().len()), "Length: [len]");
+    let send = |text: &str| format!("<send><![CDATA[\n{}\n]]></send>\n", text.replace('\r', ""));
+    let within = |method: &str, cseq: u8| {
+        send(&format!(
+            "{method} [next_url] SIP/2.0\n{}[call_number].{method}\nMax-Forwards: 70\n[last_From:]\n\
+             [last_To:]\nCall-ID: [call_id]\nCSeq: {cseq} {method}\nContent-Length: 0\n",
+            via_start(own, "")
+        ))
+    };
+    format!(
+        "<?xml version=\"1.0\"?>\n<scenario name=\"call\">\n{}<recv response=\"180\"/>\n\
+         <recv response=\"200\" rrs=\"true\"/>\n{}{}<recv response=\"200\"/>\n</scenario>\n",
+        send(&invite),
+        within("ACK", 1),
+        within("BYE", 2)
+    )
+}
+
 pub fn sdp() -> &'static str {
     EXAMPLE.split_once("\r\n\r\n").expect("the example has a body").1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_captured_request_gets_fresh_ids_and_keeps_nothing_that_leads_elsewhere() {
+        let message = Message::from_datagram(EXAMPLE.as_bytes()).unwrap();
+        let (draft, mut copy) = (Draft::of(&Request::check(&message).unwrap()), Vec::new());
+        draft.stencil("udp://127.0.0.1:9".parse().unwrap(), "run").write(&[*b"0000000042"; 3], &mut copy);
+        let copy = Message::from_datagram(&copy).unwrap();
+        let (request, fields) = (Request::check(&copy).unwrap(), Fields::of(&copy));
+        assert_eq!(request.call_id, b"run0000000042@load.invalid");
+        assert_eq!(request.via.branch, b"z9hG4bKrun0000000042.1");
+        assert_eq!(["Via", "Route", "Record-Route"].map(|it| fields.values(it).count()), [1, 0, 0]);
+        assert_eq!(fields.addresses("Contact").next().unwrap().uri, b"sip:0000000042@127.0.0.1:9");
+        assert_eq!((fields.value("User-Agent").is_some(), copy.body()), (true, message.body()));
+    }
 }
