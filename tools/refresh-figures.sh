@@ -1,7 +1,7 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc|restoration|transfer] [OPTION...]
+#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc|restoration|transfer|generators] [OPTION...]
 #
 # Without a command it runs them all, and the options go to the first two.
 set -eu
@@ -35,6 +35,7 @@ bench) refresh Figures lab "$@" ;;
 scale) refresh "Many cores" lab "$@" ;;
 overload) refresh Overload lab "$@" ;;
 ims) refresh "The IMS roles" lab "$@" ;;
+generators) refresh "The load generator" lab "$@" ;;
 ifc) refresh "Filter criteria" cargo bench --bench ifc ;;
 restoration) shift && refresh Restoration lab drill restoration-storm "$@" ;;
 transfer) shift && refresh Transfer lab drill transfer-storm "$@" ;;
@@ -46,5 +47,6 @@ transfer) shift && refresh Transfer lab drill transfer-storm "$@" ;;
     refresh "Filter criteria" cargo bench --bench ifc
     refresh Restoration lab drill restoration-storm
     refresh Transfer lab drill transfer-storm
+    refresh "The load generator" lab generators
     ;;
 esac

@@ -385,7 +385,8 @@ fn real_requests_are_replayed_from_tcp_sctp_and_udp_captures() {
 fn it_is_measured_beside_sipp() {
     let has_two_cores = needs::that(imsplane_hw::cores::available().len() >= 2, "two cores");
     if has_two_cores && needs::programs(&["sipp"]) {
-        let printed = Place::new().run(env!("CARGO_BIN_EXE_imsplane-lab"), "generators --duration 20ms");
+        let printed =
+            Place::new().run(env!("CARGO_BIN_EXE_imsplane-lab"), "generators --duration 20ms");
         assert!(printed.contains("load offers") && printed.contains("UARs a second"), "{printed}");
     }
 }

@@ -146,6 +146,9 @@ impl Ue {
         let Some((order, binding)) = latest.zip(self.binding()) else { return false };
         let source = format!("sip:{}", order.from);
         let (source, scscf) = (Uri::parse(source.as_bytes()), uris(&binding.service_route).next());
+        // If we are still there, or back, two phones could replace each other's dialogs for ever.
+        let source =
+            source.filter(|it| !uris(&binding.path).any(|own| is_same_node(&own, Some(it))));
         // Beyond our own S-CSCF the route is the other party's, who may still be on the source.
         let mut ours = uris(&dialog.route).take_while(|hop| !is_same_node(hop, scscf.as_ref()));
         dialog.hop() != Some(binding.pcscf) || ours.any(|hop| is_same_node(&hop, source.as_ref()))

@@ -4,6 +4,7 @@ mod chain;
 mod hss;
 pub mod operator;
 mod phones;
+mod planning;
 mod stand;
 mod storm;
 mod surroundings;
@@ -54,6 +55,8 @@ enum Part {
     Sqlite,
     /// The same on a PostgreSQL server that the lab starts
     Postgresql,
+    /// Orders over as many locations as there are users, on both stores
+    Planning,
 }
 
 impl Ims {
@@ -88,7 +91,24 @@ impl Ims {
                 None => println!("  PostgreSQL skipped: it is not installed"),
             }
         }
+        if wants(Part::Planning) {
+            self.measure_planning()?;
+        }
         println!("\nEvery answer was checked.");
+        Ok(())
+    }
+
+    fn measure_planning(&self) -> Result<()> {
+        let folders = [tempfile::tempdir()?, tempfile::tempdir()?];
+        planning::print_heading();
+        let file = folders[0].path().join("locations.db").display().to_string();
+        planning::measure("SQLite", &file, folders[0].path(), self.users)?;
+        match Postgres::start()? {
+            Some(server) => {
+                planning::measure("PostgreSQL", &server.url, folders[1].path(), self.users)?
+            }
+            None => println!("  PostgreSQL skipped: it is not installed"),
+        }
         Ok(())
     }
 

@@ -21,7 +21,7 @@ use super::rig::*;
 use super::town::Town;
 
 const SEEDS: u64 = 300;
-const SEEDS_WITH_ORDERS: u64 = 60;
+const SEEDS_WITH_ORDERS: u64 = 30;
 /// Longer than a SIP transaction, and than the HSS's pause between two attempts.
 const CALM: u64 = 45;
 

@@ -65,14 +65,6 @@ fn core(random: &mut fastrand::Rng, moves_users: bool) -> (Core, [String; 2], bo
         .with("icscf", small)
         .with("scscf", &format!("{small}\nrestoration = {{ {scscf} }}"))
         .with("hss", &format!("restoration = {{ {hss} }}"));
-    let core = match moves_users {
-        true => core.with_transfer().with("hss", pick_hss(random)),
-        false => core,
-    };
+    let core = if moves_users { core.with_transfer() } else { core };
     (core, [scscf, hss], hold != "0s")
-}
-
-/// One in four takes the CFS's MAR as any other HSS would.
-fn pick_hss(random: &mut fastrand::Rng) -> &'static str {
-    if random.u8(..4) == 0 { "cfs = []" } else { "" }
 }

@@ -130,3 +130,21 @@ fn a_contact_outside_the_phones_networks_is_sent_nothing() {
     assert_eq!((order.moved, town.account(&order)), (1, vec![(uri(0), Reason::NoLcf)]));
     assert_eq!(town.world.record.kinds("cfs", "198.51.100.1"), [""; 0]);
 }
+
+#[test]
+fn two_phones_that_stay_after_all_do_not_replace_each_others_dialogs_for_ever() {
+    let mut town = town(core(), vec![phone(); 2]);
+    let hurried = |from, to| NewOrder { idle_first: Some(false), ..terms(from, &[(to, None)]) };
+    assert_eq!(town.carry_out(hurried("scscf1", "scscf2")).moved, 2);
+    town.world.set_weather(|it| match it.to == PCSCF3.at && it.from != CFS.at {
+        true => Fate::Lost,
+        false => Fate::Arrives,
+    });
+    assert_eq!(town.carry_out(hurried("pcscf", "pcscf3")).stayed, 2);
+    town.world.record.clear();
+    town.see_that_they_can_call_each_other(1, 0);
+    assert_eq!(
+        town.world.record.path_of("INVITE").iter().filter(|it| it.starts_with("198")).count(),
+        2
+    );
+}

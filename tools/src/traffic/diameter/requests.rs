@@ -161,12 +161,24 @@ mod tests {
     #[test]
     fn a_captured_request_comes_from_us_and_names_no_host_of_its_own() {
         let (header, mut captured) = (Header::request(LOCATION_INFO, CX, 1, 1), Vec::new());
-        let old = [avp::SESSION_ID, avp::ORIGIN_HOST, avp::DESTINATION_HOST, avp::DESTINATION_REALM, avp::ROUTE_RECORD];
-        let request = old.iter().fold(Builder::new(&mut captured, header), |it, key| it.octets(*key, "elsewhere"));
+        let old = [
+            avp::SESSION_ID,
+            avp::ORIGIN_HOST,
+            avp::DESTINATION_HOST,
+            avp::DESTINATION_REALM,
+            avp::ROUTE_RECORD,
+        ];
+        let request = old
+            .iter()
+            .fold(Builder::new(&mut captured, header), |it, key| it.octets(*key, "elsewhere"));
         request.octets(avp::PUBLIC_IDENTITY, "sip:a@b").finish();
         let own = Identity { host: "load".into(), realm: "home".into() };
         let copy = Body::of(Message::built(&captured)).whole(&own, 7, None);
-        let values = Message::built(&copy).avps().map(|it| String::from_utf8_lossy(it.unwrap().data()));
-        assert_eq!(Vec::from_iter(values), [&format!("load;7;{SERIAL}"), "load", "home", "home", "sip:a@b"]);
+        let values =
+            Message::built(&copy).avps().map(|it| String::from_utf8_lossy(it.unwrap().data()));
+        assert_eq!(
+            Vec::from_iter(values),
+            [&format!("load;7;{SERIAL}"), "load", "home", "home", "sip:a@b"]
+        );
     }
 }

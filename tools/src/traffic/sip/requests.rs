@@ -193,7 +193,9 @@ pub fn sipp_scenario(own: Endpoint) -> String {
     let draft = Draft::named("call", "ims.test", &users);
     draft.stencil(own, "").write(&[*b"[!serial!]", *b"5550000000", *b"5550000001"], &mut invite);
     let invite = String::from_utf8_lossy(&invite).replace("[!serial!]@load.invalid", "[call_id]");
-    let invite = invite.replace("[!serial!]", "[call_number]").replace(&format!("Length: {}", sdp().len()), "Length: [len]");
+    let invite = invite
+        .replace("[!serial!]", "[call_number]")
+        .replace(&format!("Length: {}", sdp().len()), "Length: [len]");
     let send = |text: &str| format!("<send><![CDATA[\n{}\n]]></send>\n", text.replace('\r', ""));
     let within = |method: &str, cseq: u8| {
         send(&format!(
@@ -223,7 +225,9 @@ mod tests {
     fn a_captured_request_gets_fresh_ids_and_keeps_nothing_that_leads_elsewhere() {
         let message = Message::from_datagram(EXAMPLE.as_bytes()).unwrap();
         let (draft, mut copy) = (Draft::of(&Request::check(&message).unwrap()), Vec::new());
-        draft.stencil("udp://127.0.0.1:9".parse().unwrap(), "run").write(&[*b"0000000042"; 3], &mut copy);
+        draft
+            .stencil("udp://127.0.0.1:9".parse().unwrap(), "run")
+            .write(&[*b"0000000042"; 3], &mut copy);
         let copy = Message::from_datagram(&copy).unwrap();
         let (request, fields) = (Request::check(&copy).unwrap(), Fields::of(&copy));
         assert_eq!(request.call_id, b"run0000000042@load.invalid");
