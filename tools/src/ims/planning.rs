@@ -62,6 +62,7 @@ pub fn measure(name: &str, store: &str, folder: &Path, most: u64) -> Result<()> 
         let Order { id, planned, .. } = ctl("transfer --from source --pace 1 --detach")?;
         let planning = started.elapsed();
         ensure!(planned == users, "the order is for {planned} of {users} users");
+        let started = Instant::now();
         ctl(&format!("cancel {id} --detach"))?;
         let order = await_end(&operator, admin)?;
         ensure!(order.stayed == users, "the account has {} of {users} users", order.stayed);
