@@ -236,8 +236,13 @@ fn an_scscf_is_filled_and_called_through_and_users_register_on_both_stores() {
     if has_two_cores() && needs::that(has_postgres, "PostgreSQL") {
         let sizes = "--users 200 --registrations 50 --rounds 1 --duration 50ms";
         let printed = output(&mut lab(&format!("ims {sizes}")));
-        for row in ["subscribed to reg-event", "S-CSCF of 200, both legs", "SQLite", "PostgreSQL  "]
-        {
+        for row in [
+            "subscribed to reg-event",
+            "S-CSCF of 200, both legs",
+            "SQLite",
+            "PostgreSQL  ",
+            "PostgreSQL, 200",
+        ] {
             assert!(printed.contains(row), "{printed}");
         }
     }

@@ -24,6 +24,7 @@ pub mod signed;
 mod split;
 mod steward;
 mod threads;
+mod throttle;
 mod walk;
 mod watch;
 

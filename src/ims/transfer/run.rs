@@ -10,15 +10,10 @@ use super::moves::{Move, Verdict};
 use super::record::{Record, Trial, site_of};
 use super::runner::Bench;
 use super::split::Split;
+use super::throttle::Throttle;
 use crate::store::{Error, OrderRow, Placement, Site, Stage, Transaction};
 
-/// No move starts while so many wait for the core, so a pace beyond its means builds no queue.
-const WINDOW: usize = 192;
-/// A move leaves that window at this age: its phone is out of reach, or its calls take time.
-const LINGERING: Duration = Duration::from_secs(1);
 const MAX_UNDER_WAY: usize = 16_384;
-/// Of the pace, what may be caught up at once.
-const BURST: Duration = Duration::from_millis(100);
 const MAX_TRIES: u8 = 2;
 const WAIT_FOR_TARGET: Duration = Duration::from_secs(30);
 const DEPARTURES_IN_A_MESSAGE: usize = 12;
@@ -34,8 +29,7 @@ pub struct Run {
     unsaved: BTreeMap<String, Option<(Stage, Trial)>>,
     /// Of each target, in a row.
     failures: Vec<u32>,
-    /// When the moves that have started will have used up their time.
-    busy_until: Duration,
+    throttle: Throttle,
     began: Duration,
     had_target_at: Duration,
 }
@@ -51,11 +45,11 @@ impl Run {
         let mut run = Run {
             site: site_of(&record.order.from, &record.network),
             failures: vec![0; record.order.to.len()],
+            throttle: Throttle::new(bench.now, record.order.pace),
             record,
             moves: BTreeMap::new(),
             moving: HashSet::new(),
             unsaved: BTreeMap::new(),
-            busy_until: bench.now,
             began: bench.now,
             had_target_at: bench.now,
         };
@@ -141,7 +135,11 @@ impl Run {
             self.moving.remove(&it.user);
             match verdict {
                 Verdict::Moved { .. } => {
-                    bench.figures.move_times.record(bench.now.saturating_sub(it.started));
+                    let took = bench.now.saturating_sub(it.started);
+                    bench.figures.move_times.record(took);
+                    if it.is_prompt() {
+                        self.throttle.note_success(took);
+                    }
                 }
                 _ if it.was_detached => {
                     self.record.progress.detached += 1;
@@ -179,7 +177,9 @@ impl Run {
         if split.is_complete() {
             return Ok(true);
         }
-        let count = self.allowance(now).min(split.room());
+        let started = self.moves.values().filter(|it| it.is_prompt()).map(|it| it.started);
+        let room = split.room().min(MAX_UNDER_WAY - self.moves.len());
+        let count = self.throttle.allowance(now, started).min(room);
         let Some(trials) = self.next_users(store, count, now)? else { return Ok(true) };
         if split.room() > 0 {
             self.had_target_at = now;
@@ -188,7 +188,7 @@ impl Run {
         }
 
         let placements = self.read(store, trials.iter().map(|it| &*it.0), bench)?;
-        self.busy_until += Duration::from_secs(trials.len() as u64) / self.record.order.pace;
+        self.throttle.note_starts(trials.len());
         for (user, trial) in trials {
             let target = split.next().expect("there is room for each");
             if is_taken(&user) {
@@ -198,18 +198,6 @@ impl Run {
             }
         }
         Ok(false)
-    }
-
-    fn allowance(&mut self, now: Duration) -> usize {
-        let (pace, longest) = (self.record.order.pace, Duration::from_secs(1));
-        self.busy_until = self.busy_until.clamp(now.saturating_sub(BURST), now + longest);
-        let by_pace = now
-            .checked_sub(self.busy_until)
-            .map_or(0.0, |it| it.as_secs_f64() * f64::from(pace) + 1.0);
-        let fresh = self.moves.values().filter(|it| it.is_prompt() && now < it.started + LINGERING);
-        (by_pace as usize)
-            .min(WINDOW.saturating_sub(fresh.count()))
-            .min(MAX_UNDER_WAY - self.moves.len())
     }
 
     /// Those who have not been tried, and then those who were postponed. None if there are neither.

@@ -72,12 +72,7 @@ pub fn measure(name: &str, store: &str, folder: &Path, most: u64) -> Result<()> 
             count(rate),
             time(planning),
             planning.as_secs_f64() * 1e6 / users as f64,
-            time(
-                Duration::from_millis(
-                    order.ended.unwrap_or_default().saturating_sub(order.created)
-                )
-                .saturating_sub(planning)
-            ),
+            time(started.elapsed()),
             count(node.resident()?.saturating_sub(empty) as f64 / 1e6)
         );
     }

@@ -18,6 +18,7 @@ use crate::rig::{self, Process, network};
 use crate::units::count;
 
 const FIRST_RATE: f64 = 4000.0;
+const LONGEST_MEDIAN_MICROS: f64 = 10_000.0;
 const HALVINGS: usize = 4;
 /// SIPp is fastest with a limit on its open calls, and which depends on the machine.
 const SIPP_OPEN_CALLS: [u32; 3] = [50, 500, 5000];
@@ -113,7 +114,7 @@ impl Arena<'_> {
             let Ok(results) = fs::read(&file) else { return outcome.map(|()| false) };
             let results: Value = serde_json::from_slice(&results)?;
             let median = results["requests"][0]["latency_us"]["p50"].as_f64().unwrap_or(f64::MAX);
-            if outcome.is_ok() && median < duration.as_secs_f64() * 1e6 / 200.0 {
+            if outcome.is_ok() && median < LONGEST_MEDIAN_MICROS {
                 return Ok(true);
             }
         }
