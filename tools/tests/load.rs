@@ -381,6 +381,57 @@ fn real_requests_are_replayed_from_tcp_sctp_and_udp_captures() {
     );
 }
 
+/// Both ends, each with its own `[dataplane]`, in namespaces joined by a veth pair.
+fn load_on_port(keys: [&str; 2], protocol: &str, transport: &str) -> Value {
+    let (place, lab) = (Place::new(), env!("CARGO_BIN_EXE_imsplane-lab"));
+    for (file, keys) in ["far.toml", "near.toml"].into_iter().zip(keys) {
+        fs::write(place.path(file), format!("[dataplane]\n{keys}")).unwrap();
+    }
+    let (target, there) = (
+        format!("{transport}://192.0.2.1:5060"),
+        if keys[0].contains("dpdk") { "" } else { "nsenter -n -t $far" },
+    );
+    let script = format!(
+        "unshare --net sleep 120 & far=$!
+        until [ $(readlink /proc/$far/ns/net) != $(readlink /proc/self/ns/net) ]; do sleep 0.1; done
+        ip link add near type veth peer name far netns $far
+        ip address add 192.0.2.2/24 dev near; ip link set near up
+        nsenter -n -t $far sh -c 'ip address add 192.0.2.1/24 dev far; ip link set far up'
+        {there} {lab} load answer {protocol} {target} --dataplane far.toml --duration 2m 2>far.log & end=$!
+        until grep -q answering far.log || ! kill -0 $end; do sleep 0.1; done
+        {lab} load {protocol} {target} --dataplane near.toml --from 192.0.2.2 --rate 60 --duration 1s \\
+            --timeout 30s --json load.json
+        kill $far $end; cat far.log"
+    );
+    let output = place.command("unshare", "--net sh -c").arg(script).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("exchanges completed"), "{output:?}");
+    answered(&place.results())
+}
+
+#[test]
+fn calls_are_made_and_answered_on_af_xdp() {
+    if needs::root() && needs::programs(&["unshare", "nsenter", "ip"]) {
+        let keys = ["io = 'af-xdp'\ninterface = 'far'", "io = 'af-xdp'\ninterface = 'near'"];
+        assert_eq!(load_on_port(keys, "sip", "udp"), json!({"INVITE": 60, "BYE": 60}));
+    }
+}
+
+#[cfg(feature = "dpdk")]
+#[test]
+fn both_protocols_run_on_dpdk() {
+    if needs::root() && needs::programs(&["unshare", "nsenter", "ip"]) {
+        let keys = [("server", 1), ("client", 2)].map(|(role, host)| {
+            format!(
+                "io = 'dpdk'\ncores = [0]\ndevice = 'net_memif0,role={role},socket=load'\n\
+                 address = '192.0.2.{host}/24'\neal = ['--no-huge', '-m', '512', '--no-pci']"
+            )
+        });
+        let keys = keys.each_ref().map(String::as_str);
+        assert_eq!(load_on_port(keys, "sip", "udp"), json!({"INVITE": 60, "BYE": 60}));
+        assert_eq!(load_on_port(keys, "diameter", "tcp")["UAR"], 20);
+    }
+}
+
 #[test]
 fn it_is_measured_beside_sipp() {
     let has_two_cores = needs::that(imsplane_hw::cores::available().len() >= 2, "two cores");

@@ -17,6 +17,8 @@ use crate::wire::sip::{Fields, Message, write};
 pub const CONTENT_TYPE: &str = "application/vnd.imsplane.transfer+json";
 const SIGNATURE: &str = "Transfer-Signature";
 const VERSION: u32 = 1;
+/// A letter from a clock that is far ahead would make all later ones look like replays.
+const MAX_SKEW: Duration = Duration::from_secs(60);
 /// What comes before the key in an Ed25519 SubjectPublicKeyInfo (RFC 8410 4).
 const KEY_INFO: [u8; 12] = [0x30, 0x2a, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 0x21, 0];
 
@@ -45,6 +47,7 @@ pub enum Flaw {
     Unreadable,
     Misaddressed,
     Expired,
+    Postdated,
 }
 
 #[derive(Clone)]
@@ -89,6 +92,7 @@ impl<T: Statement> Letter<T> {
             Ok(it) if it.version != VERSION || it.kind != T::KIND => Err(Flaw::Unreadable),
             Ok(it) if it.to != reader => Err(Flaw::Misaddressed),
             Ok(it) if Duration::from_millis(it.expires) <= now => Err(Flaw::Expired),
+            Ok(it) if Duration::from_millis(it.issued) > now + MAX_SKEW => Err(Flaw::Postdated),
             outcome => outcome.map_err(|_| Flaw::Unreadable),
         }
     }
@@ -102,6 +106,7 @@ impl Flaw {
             Flaw::Unreadable => "Unknown Kind Or Version",
             Flaw::Misaddressed => "Meant For Another",
             Flaw::Expired => "Expired",
+            Flaw::Postdated => "Issued In The Future",
         }
     }
 }

@@ -118,7 +118,7 @@ impl Wire {
             Vec::from_iter(both.into_iter().flatten().chain(layout.far_end.iter().copied()));
         let config = parse(&listen)?;
         ensure!(config.dataplane.workers() == 1, "a load has one core: run several for more");
-        machine.core.or(config.dataplane.core(0)).map(cores::pin).transpose()?;
+        let core = machine.core.or(config.dataplane.core(0));
         let (sockets, listeners) =
             (config.udp_listeners().collect(), config.tcp_listeners().map(|it| it.1).collect());
         let node = Node::new(
@@ -127,6 +127,7 @@ impl Wire {
             Log::new().0,
         );
         let queue = ports::open(&node)?.pop().context("the port has no queue")?;
+        core.map(cores::pin).transpose()?;
 
         let dialled = layout
             .target

@@ -84,6 +84,7 @@ fn a_partner_can_order_only_about_its_own_pcscfs_and_nobody_else_at_all() {
         (letter(pcscf, VISITED, "ims.test", now), 3, "403 Bad Signature"),
         (letter(pcscf, VISITED, "other.test", now), 2, "403 Meant For Another"),
         (letter(pcscf, VISITED, "ims.test", now - secs(31)), 2, "403 Expired"),
+        (letter(pcscf, VISITED, "ims.test", now + secs(99)), 2, "403 Issued In The Future"),
         (letter(pcscf, VISITED, "ims.test", now), 2, "200 OK"),
         (letter(pcscf, VISITED, "ims.test", now), 2, "200 OK"),
     ];
