@@ -95,7 +95,7 @@ impl Run {
         let before = (self.record.order.clone(), self.record.progress.clone());
         self.review(store, bench)?;
         if is_cancelled {
-            self.record.progress.closing.get_or_insert(Reason::Cancelled);
+            self.record.progress.close(Reason::Cancelled);
         }
         let is_over = match self.record.progress.closing {
             Some(reason) => self.moves.is_empty() && self.close(store, reason, bench)?,
@@ -184,7 +184,7 @@ impl Run {
         if split.room() > 0 {
             self.had_target_at = now;
         } else if now >= self.had_target_at + WAIT_FOR_TARGET {
-            self.record.progress.closing = Some(Reason::NoTarget);
+            self.record.progress.close(Reason::NoTarget);
         }
 
         let placements = self.read(store, trials.iter().map(|it| &*it.0), bench)?;

@@ -44,6 +44,13 @@ impl Progress {
         self.pass.is_over
     }
 
+    /// From the first user, since some may have come behind the cursor.
+    pub fn close(&mut self, reason: Reason) {
+        if self.closing.is_none() {
+            (self.closing, self.pass) = (Some(reason), Pass::default());
+        }
+    }
+
     /// Users of whom the order has no move. There may be none, and more the next time.
     pub fn untried(
         &mut self,

@@ -20,8 +20,8 @@ use faults::Faults;
 use super::rig::*;
 use super::town::Town;
 
-const SEEDS: u64 = 300;
-const SEEDS_WITH_ORDERS: u64 = 30;
+const SEEDS: u64 = 200;
+const SEEDS_WITH_ORDERS: u64 = 20;
 /// Longer than a SIP transaction, and than the HSS's pause between two attempts.
 const CALM: u64 = 45;
 

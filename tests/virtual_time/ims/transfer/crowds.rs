@@ -8,6 +8,7 @@ fn a_drain_walks_past_an_account_of_many_pages(store: Store) {
     let mut town = town_on(&store, vec![phone()]);
     let big = Node { name: "big".into(), capacity: 9999, ..town.node("pcscf2") };
     let big = Node { uri: "sip:big.ims.test".into(), address: Some(PCSCF2.at), ..big };
+    // It answers no probe, so the order ends for want of a target.
     town.world.desk("cfs2").add_node(town.world.unix_time(), big).unwrap();
     invent_users(&store, 0..2500, PCSCF, false);
     town.with(0, Ue::deregister);
