@@ -21,9 +21,9 @@ fn pool() -> Rc<Liveness> {
             [[sip.pool]]
             name = 'core'
             instances = [{ connect = 'udp://192.0.2.2:5060' }, { connect = 'udp://192.0.2.3:5060' }]";
-        // A thread of the model has too small a stack for the parser.
+        // A thread of the model has too small a stack for the parser, or for what it returns.
         let parse = move || Config::parse("loom.toml", text.as_bytes()).unwrap().0;
-        std::thread::spawn(parse).join().unwrap().sip.unwrap().pools[0].spec()
+        std::thread::spawn(move || parse().sip.unwrap().pools[0].spec()).join().unwrap()
     });
     Rc::new(Liveness::new(SPEC.clone()))
 }
