@@ -5,6 +5,7 @@ mod needs;
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -104,9 +105,9 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
     if !has_namespaces() {
         return;
     }
-    for name in names.into_iter().filter(|name| !name.ends_with("-storm")) {
+    let play = |name: &str| {
         if name == "scale-dns" && !needs::programs(&["knotd", "keymgr", "kdig"]) {
-            continue;
+            return;
         }
         let pcap = tempfile::NamedTempFile::new().unwrap();
         let printed = output(lab(&format!("drill {name} --pcap")).arg(pcap.path()));
@@ -142,7 +143,11 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
                 assert!(is_only_too_new(frame), "{name}: {frame}");
             }
         }
-    }
+    };
+    // Two at a time, since each has a namespace of its own and mostly waits.
+    let waiting = Mutex::new(names.into_iter().filter(|name| !name.ends_with("-storm")));
+    let work = || std::iter::from_fn(|| waiting.lock().unwrap().next()).for_each(play);
+    thread::scope(|scope| (0..2).for_each(|_| _ = scope.spawn(work)));
 }
 
 /// Whether tshark warns only of Registration-Time-Out and Failed-PCSCF, which 4.0 does not know.
