@@ -3,11 +3,14 @@
 pub mod bare;
 mod peers;
 mod report;
+pub mod results;
 mod table;
+mod throughput;
 mod trial;
 mod usage;
 mod wire;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -15,8 +18,9 @@ use clap::{Args, ValueEnum};
 use imsplane_hw::cores;
 use peers::Peer;
 pub use report::print_machine;
+use results::Results;
 use table::Rows;
-use trial::{Figures, Subject, Traffic, Trial};
+use trial::{Subject, Traffic, Trial};
 use wire::Io;
 
 use crate::diameter::Population;
@@ -44,6 +48,9 @@ pub struct Bench {
     /// The core of the load and its far end [default: the first]
     #[arg(long, value_name = "CORE")]
     load_core: Option<usize>,
+    /// Save the figures
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -70,14 +77,11 @@ struct Cores {
     load: usize,
 }
 
-enum Outcome {
-    /// One for each round so far.
-    Measured(Vec<Figures>),
-    Skipped(String),
-    Failed(String),
-}
-
 impl Path {
+    fn name(self) -> String {
+        self.to_possible_value().map(|it| it.get_name().to_owned()).unwrap_or_default()
+    }
+
     fn parts(self, users: Population) -> (Traffic, Io) {
         match self {
             Path::Cx => (Traffic::Cx, Io::Kernel),
@@ -108,36 +112,20 @@ impl Path {
 impl Bench {
     pub fn run(self) -> Result<()> {
         let cores = self.cores()?;
+        let (mut results, json) = (Results::begin(), results::create(self.json.as_deref())?);
         let privileges = Privileges::gain();
-        let paths = if self.paths.is_empty() { Path::value_variants() } else { &self.paths };
-        let mut results: Vec<(Trial, Outcome)> = Vec::new();
-        for trial in paths.iter().flat_map(|path| path.trials(&self)) {
-            let is_wanted =
-                !self.alone || matches!(trial.subject, Subject::Imsplane | Subject::Table(_));
-            if is_wanted && results.iter().all(|(planned, _)| *planned != trial) {
-                let obstacle = privileges.allow(trial).err().map(|why| format!("{why:#}"));
-                results.push((trial, obstacle.map_or(Outcome::Measured(vec![]), Outcome::Skipped)));
-            }
-        }
-
-        report::print_method(&self, cores);
-        // Round by round, so that a slow spell of the machine falls on every subject alike.
-        for round in 1..=self.rounds {
-            for (trial, outcome) in &mut results {
-                let Outcome::Measured(rounds) = outcome else { continue };
-                report::show_progress(Some((round, *trial)));
-                match trial.run(cores, self.duration) {
-                    Ok(figures) => rounds.push(figures),
-                    Err(error) => *outcome = Outcome::Failed(format!("{error:#}")),
-                }
-            }
-        }
-        report::show_progress(None);
-        report::print_table(&self, paths, &results);
-
-        let has_failed = results.iter().any(|(_, outcome)| matches!(outcome, Outcome::Failed(_)));
-        ensure!(!has_failed, "not every measurement held");
+        results.throughput = Some(throughput::measure(&self, cores, &privileges));
+        json.map(|file| results.save(file)).transpose()?;
+        ensure!(!results.has_failure(), "not every measurement held");
         Ok(())
+    }
+
+    fn paths(&self) -> &[Path] {
+        if self.paths.is_empty() { Path::value_variants() } else { &self.paths }
+    }
+
+    fn wants(&self, subject: Subject) -> bool {
+        !self.alone || matches!(subject, Subject::Imsplane | Subject::Table(_))
     }
 
     fn cores(&self) -> Result<Cores> {

@@ -1,26 +1,23 @@
 //! The bench's table.
 
-use std::fs;
 use std::io::{IsTerminal, stderr};
 
-use clap::ValueEnum;
-
+use super::results::{Machine, Outcome};
+use super::throughput::Rounds;
 use super::trial::{Figures, Subject, Traffic, Trial};
 use super::wire::Io;
-use super::{Bench, Cores, Outcome, Path};
+use super::{Bench, Cores, Path};
 use crate::units::{count, time};
 
 /// A generator that works more of the time than this was not kept waiting by the subject.
-const GENERATOR_LIMIT: f64 = 0.9;
+pub const GENERATOR_LIMIT: f64 = 0.9;
 const LIMITED: char = '*';
 const DISTURBED: char = '?';
 
 pub fn print_machine() {
-    let read = |path| fs::read_to_string(path).unwrap_or_default();
-    let (cpuinfo, kernel) = (read("/proc/cpuinfo"), read("/proc/sys/kernel/osrelease"));
-    let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
-    println!("{}, Linux {}", model.map_or("Unknown processor", |(_, it)| it), kernel.trim());
-    if cfg!(debug_assertions) {
+    let machine = Machine::this();
+    println!("{}, {}", machine.processor, machine.kernel);
+    if machine.is_debug_build {
         println!("This is a debug build, whose figures mean nothing: use `cargo run --release`.");
     }
 }
@@ -37,31 +34,27 @@ pub(super) fn print_method(bench: &Bench, cores: Cores) {
 }
 
 /// Keeps one line of a terminal up to date.
-pub(super) fn show_progress(now: Option<(u8, Trial)>) {
+pub fn show_progress(text: &str) {
     if stderr().is_terminal() {
-        let describe = |(round, trial): (u8, Trial)| {
-            format!("round {round}: {}, {}", trial.subject.name(), describe(trial))
-        };
-        eprint!("\r\x1b[K{}", now.map(describe).unwrap_or_default());
+        eprint!("\r\x1b[K{text}");
     }
 }
 
-pub(super) fn print_table(bench: &Bench, paths: &[Path], results: &[(Trial, Outcome)]) {
+pub(super) fn print_table(bench: &Bench, paths: &[Path], results: &[Rounds]) {
     let outcome = |trial| results.iter().find(|(done, _)| *done == trial).map(|(_, it)| it);
     let mut marks = Vec::new();
     println!();
     print_row(["", "messages/s ", "spread", "p50", "p99", "CPU", "generator", "imsplane is"], "");
     for path in paths {
         let trials = path.trials(bench);
-        let (name, in_flight) = (path.to_possible_value(), trials[0].in_flight());
-        let name = name.as_ref().map_or("", |name| name.get_name());
+        let (name, in_flight) = (path.name(), trials[0].in_flight());
         println!("{name}: {}, {in_flight} in flight", describe(trials[0]));
         let ours = match outcome(trials[0]) {
             Some(Outcome::Measured(rounds)) => Some(&rounds[..]),
             _ => None,
         };
         for &trial in &trials {
-            let label = label(trial, trials[0].io);
+            let label = format!("  {}", label(trial, trials[0].io));
             match outcome(trial) {
                 Some(Outcome::Skipped(why)) => println!("{label:<28} skipped: {why}"),
                 Some(Outcome::Failed(why)) => println!("{label:<28} FAILED: {why}"),
@@ -102,8 +95,6 @@ fn print_figures(label: &str, trial: Trial, rounds: &[Figures], ours: Option<&[F
         (Subject::Table(_), Some(_)) => format!("at {}", percent(median_ratio(rounds, beside))),
         _ => String::new(),
     };
-    let rates = || rounds.iter().map(|round| round.exchanges_a_second);
-    let spread = rates().fold(rate, f64::max) - rates().fold(rate, f64::min);
     let note = match (trial.traffic, trial.subject, ours) {
         (Traffic::Call, ..) => format!("{} calls/s", count(rate)),
         (Traffic::CxAmong(users), Subject::Table(_), Some(plain)) => {
@@ -114,7 +105,7 @@ fn print_figures(label: &str, trial: Trial, rounds: &[Figures], ours: Option<&[F
     let cells = [
         label,
         &format!("{}{}", count(rate * f64::from(trial.traffic.messages())), mark(figures)),
-        &percent(spread / rate),
+        &percent(spread(rounds)),
         &time(figures.median),
         &time(figures.p99),
         &percent(figures.subject_awake),
@@ -131,7 +122,14 @@ fn print_row([label, rate, spread, median, p99, cpu, generator, ratio]: [&str; 8
     println!("{}", row.trim_end());
 }
 
-fn median(rounds: &[Figures]) -> &Figures {
+/// From the slowest round to the fastest, as a share of the median.
+pub fn spread(rounds: &[Figures]) -> f64 {
+    let rate = median(rounds).exchanges_a_second;
+    let rates = || rounds.iter().map(|round| round.exchanges_a_second);
+    (rates().fold(rate, f64::max) - rates().fold(rate, f64::min)) / rate
+}
+
+pub fn median(rounds: &[Figures]) -> &Figures {
     let mut rounds: Vec<_> = rounds.iter().collect();
     rounds.sort_by(|a, b| a.exchanges_a_second.total_cmp(&b.exchanges_a_second));
     rounds[rounds.len() / 2]
@@ -146,15 +144,15 @@ fn median_ratio(rounds: &[Figures], beside: &[Figures]) -> f64 {
     ratios[ratios.len() / 2]
 }
 
-fn label(trial: Trial, path_io: Io) -> String {
-    let mut label = format!("  {}", trial.subject.name());
+pub fn label(trial: Trial, path_io: Io) -> String {
+    let mut label = trial.subject.name().to_owned();
     if let Subject::Peer(peer) = trial.subject {
         label.extend(peer.version().map(|version| format!(" {version}")));
     }
     if trial.io != path_io { label + " (kernel)" } else { label }
 }
 
-fn describe(Trial { traffic, io, .. }: Trial) -> String {
+pub fn describe(Trial { traffic, io, .. }: Trial) -> String {
     let what = match traffic {
         Traffic::Cx => "UAR and UAA",
         Traffic::CxAmong(users) => {

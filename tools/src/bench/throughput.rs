@@ -1,0 +1,101 @@
+//! The most that each subject forwards when a closed loop keeps it saturated.
+
+use serde::Serialize;
+
+use super::report::{self, GENERATOR_LIMIT, median};
+use super::results::{Entry, Group, Outcome};
+use super::trial::{Figures, Trial};
+use super::{Bench, Cores, Path, Privileges};
+
+/// With the figures of each round so far.
+pub type Rounds = (Trial, Outcome<Vec<Figures>>);
+
+#[derive(Serialize)]
+pub struct Throughput {
+    pub seconds: f64,
+    pub rounds: u8,
+    pub paths: Vec<Group<Saturation>>,
+}
+
+/// The round with the median rate.
+#[derive(Serialize)]
+pub struct Saturation {
+    pub messages_a_second: f64,
+    pub exchanges_a_second: f64,
+    pub in_flight: usize,
+    pub spread: f64,
+    pub p50_us: f64,
+    pub p99_us: f64,
+    pub subject_awake: f64,
+    pub resident_bytes: u64,
+    pub generator_busy: f64,
+    pub generator_was_the_limit: bool,
+    pub was_disturbed: bool,
+}
+
+pub(super) fn measure(bench: &Bench, cores: Cores, privileges: &Privileges) -> Throughput {
+    let (paths, mut results) = (bench.paths(), Vec::<Rounds>::new());
+    for trial in paths.iter().flat_map(|path| path.trials(bench)) {
+        if bench.wants(trial.subject) && results.iter().all(|(planned, _)| *planned != trial) {
+            let obstacle = privileges.allow(trial).err().map(|why| format!("{why:#}"));
+            results.push((trial, obstacle.map_or(Outcome::Measured(vec![]), Outcome::Skipped)));
+        }
+    }
+
+    report::print_method(bench, cores);
+    // Round by round, so that a slow spell of the machine falls on every subject alike.
+    for round in 1..=bench.rounds {
+        for (trial, outcome) in &mut results {
+            let Outcome::Measured(rounds) = outcome else { continue };
+            let (name, traffic) = (trial.subject.name(), report::describe(*trial));
+            report::show_progress(&format!("round {round}: {name}, {traffic}"));
+            match trial.run(cores, bench.duration) {
+                Ok(figures) => rounds.push(figures),
+                Err(error) => *outcome = Outcome::Failed(format!("{error:#}")),
+            }
+        }
+    }
+    report::show_progress("");
+    report::print_table(bench, paths, &results);
+    Throughput {
+        seconds: bench.duration.as_secs_f64(),
+        rounds: bench.rounds,
+        paths: paths.iter().map(|path| group(*path, &path.trials(bench), &results)).collect(),
+    }
+}
+
+fn group(path: Path, trials: &[Trial], results: &[Rounds]) -> Group<Saturation> {
+    let entry = |(trial, outcome): &Rounds| Entry {
+        name: report::label(*trial, trials[0].io),
+        outcome: match outcome {
+            Outcome::Measured(rounds) => Outcome::Measured(Saturation::of(*trial, rounds)),
+            Outcome::Skipped(why) => Outcome::Skipped(why.clone()),
+            Outcome::Failed(why) => Outcome::Failed(why.clone()),
+        },
+    };
+    let done = trials.iter().filter_map(|trial| results.iter().find(|it| it.0 == *trial));
+    Group {
+        path: path.name(),
+        traffic: report::describe(trials[0]),
+        subjects: done.map(entry).collect(),
+    }
+}
+
+impl Saturation {
+    fn of(trial: Trial, rounds: &[Figures]) -> Saturation {
+        let figures = median(rounds);
+        Saturation {
+            messages_a_second: figures.exchanges_a_second * f64::from(trial.traffic.messages()),
+            exchanges_a_second: figures.exchanges_a_second,
+            in_flight: trial.in_flight(),
+            spread: report::spread(rounds),
+            p50_us: figures.median.as_secs_f64() * 1e6,
+            p99_us: figures.p99.as_secs_f64() * 1e6,
+            subject_awake: figures.subject_awake,
+            resident_bytes: figures.resident,
+            generator_busy: figures.generator_busy,
+            generator_was_the_limit: figures.generator_busy > GENERATOR_LIMIT,
+            was_disturbed: figures.was_disturbed,
+        }
+    }
+}
