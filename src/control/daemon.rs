@@ -29,9 +29,7 @@ const ABANDON_TIMEOUT: Duration = Duration::from_millis(500);
 const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn run(mut config: Config) -> Result<(), OpenError> {
-    // A program that embeds us may have a subscriber of its own.
-    let plain = tracing_subscriber::fmt().with_ansi(false).with_target(false);
-    let _ = plain.with_writer(std::io::stderr).try_init();
+    super::log::install(&config.log);
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(system_error("catch signals"))?;
     raise_open_files_limit();
 

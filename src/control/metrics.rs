@@ -11,7 +11,7 @@ use prometheus_client::registry::Registry;
 
 use super::latency::Latency;
 use super::node::Node;
-use crate::nexthop::Liveness;
+use super::results::CLASSES;
 
 const LATENCY_BOUNDS_MICROS: [u64; 12] =
     [100, 250, 500, 1000, 2500, 10_000, 25_000, 100_000, 250_000, 1_000_000, 5_000_000, 32_000_000];
@@ -22,7 +22,8 @@ pub struct ProtocolMetrics<'a> {
     pub counters: Vec<Vec<Reading>>,
     /// Values that go down as well as up, each summed over the workers: name, help and value.
     pub gauges: Vec<(&'static str, &'static str, u64)>,
-    pub pools: &'a [Arc<Liveness>],
+    /// By role.
+    pub results: Vec<(&'static str, [u64; CLASSES])>,
     pub latency: &'a Latency,
 }
 
@@ -97,7 +98,7 @@ impl Collector for Metrics {
                 encode_latency(&mut out, &format!("{}_{name}", role.role), help, times)?;
             }
         }
-        encode_hops(&mut out, &protocols)
+        encode_hops(&mut out, node)
     }
 }
 
@@ -157,23 +158,18 @@ fn encode_latency(
     histogram.encode_histogram::<NoLabelSet>(seconds, samples.len(), &buckets, None)
 }
 
-fn encode_hops(
-    out: &mut DescriptorEncoder,
-    protocols: &[(&str, ProtocolMetrics<'_>)],
-) -> fmt::Result {
+fn encode_hops(out: &mut DescriptorEncoder, node: &Node) -> fmt::Result {
     let help = "Whether an instance of a pool is in service";
     let mut up = out.encode_descriptor("instance_up", help, None, MetricType::Gauge)?;
-    for (protocol, metrics) in protocols {
-        for pool in metrics.pools {
-            for (member, spec) in pool.members().zip(&pool.spec.members) {
-                // The configuration admits only names that need no escaping in a label.
-                let labels = [
-                    ("protocol", *protocol),
-                    ("pool", &pool.spec.name),
-                    ("instance_name", &spec.name),
-                ];
-                up.encode_family(&labels)?.encode_gauge(&i64::from(pool.health(member).is_up()))?;
-            }
+    for (_, protocol, pool) in node.pools() {
+        for (member, spec) in pool.members().zip(&pool.spec.members) {
+            // The configuration admits only names that need no escaping in a label.
+            let labels = [
+                ("protocol", protocol.name()),
+                ("pool", &pool.spec.name),
+                ("instance_name", &spec.name),
+            ];
+            up.encode_family(&labels)?.encode_gauge(&i64::from(pool.health(member).is_up()))?;
         }
     }
     Ok(())

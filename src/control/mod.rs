@@ -13,4 +13,6 @@ pub mod latency;
 pub mod log;
 pub mod metrics;
 pub mod node;
+pub mod results;
+pub mod roster;
 pub mod secret;

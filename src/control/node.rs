@@ -11,9 +11,11 @@ use super::config::Config;
 use super::dns::Resolver;
 use super::dns::update::Updates;
 use super::log::Log;
+use super::roster::Roster;
 use crate::ims::transfer::Transfer;
 use crate::ims::{Cscfs, hss};
-use crate::worker::{Mesh, Phase, Pulse, Seat, WorkerCounters};
+use crate::nexthop::Liveness;
+use crate::worker::{Mesh, Phase, Protocol, Pulse, Seat, WorkerCounters};
 use crate::{diameter, sip, tls};
 
 pub struct Node {
@@ -32,6 +34,7 @@ pub struct Node {
     /// Read by the workers' threads, and by no logic.
     pub clock: Clock,
     pub log: Log,
+    pub roster: Roster,
     pub phase: AtomicCell<Phase>,
     pub stopped: AtomicBool,
     seed: u64,
@@ -88,6 +91,7 @@ impl Node {
             pulses: Pulse::for_each_of(workers),
             clock: Clock::start(),
             log,
+            roster: Roster::default(),
             phase: AtomicCell::new(Phase::Running),
             stopped: AtomicBool::new(false),
             seed: boot.seed,
@@ -102,8 +106,17 @@ impl Node {
             workers: self.workers.len(),
             seed,
             log: self.log.clone(),
+            roster: self.roster.clone(),
             pulse: self.pulses[index].clone(),
         }
+    }
+
+    /// Every pool, after the table of the configuration that has it.
+    pub fn pools(&self) -> Vec<(&'static str, Protocol, Arc<Liveness>)> {
+        let diameter = self.diameter.iter().flat_map(|shared| shared.pools());
+        let sip = self.sip.iter().flat_map(|shared| shared.pools());
+        let sip = sip.map(|(role, pool)| (role, Protocol::Sip, pool));
+        diameter.map(|pool| ("diameter", Protocol::Diameter, pool)).chain(sip).collect()
     }
 
     /// Whether a role's thread has left something for this worker.

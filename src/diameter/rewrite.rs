@@ -83,6 +83,7 @@ enum Role {
     /// The requester's own.
     Echo,
     ResultCode,
+    ExperimentalResult,
     OriginHost,
     /// It is about a node, whatever it holds.
     Topology,
@@ -96,6 +97,7 @@ static ROLES: Catalogue<Role> = Catalogue::new(
         (avp::SESSION_ID, Role::Echo),
         (avp::PROXY_INFO, Role::Echo),
         (avp::RESULT_CODE, Role::ResultCode),
+        (avp::EXPERIMENTAL_RESULT, Role::ExperimentalResult),
         (avp::ORIGIN_HOST, Role::OriginHost),
         (avp::ORIGIN_STATE_ID, Role::Topology),
         (avp::ROUTE_RECORD, Role::Topology),
@@ -110,6 +112,7 @@ static ROLES: Catalogue<Role> = Catalogue::new(
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Seen {
     pub code: Option<u32>,
+    pub experimental_code: Option<u32>,
     /// Of overload or of load.
     pub has_reports: bool,
 }
@@ -136,6 +139,14 @@ pub fn answer(
             (Role::ResultCode, _) => {
                 seen.code = avp.as_u32();
                 continue;
+            }
+            (Role::ExperimentalResult, _) => {
+                let code = avp.members().first(avp::EXPERIMENTAL_RESULT_CODE);
+                seen.experimental_code = code.and_then(Avp::as_u32);
+                if hidden.is_none() || !directory.masks.may_change(avp) {
+                    continue;
+                }
+                directory.masks.copy(out.raw(before()), avp)
             }
             (Role::OriginHost, Some(pool)) => out.raw(before()).raw(&pool.origin_host),
             (Role::Overload, _) if pool.is_some_and(|pool| pool.reacts_to_overload) => {

@@ -13,6 +13,7 @@ use crate::control::config::diameter::Diameter;
 use crate::control::latency::Latency;
 use crate::control::metrics::ProtocolMetrics;
 use crate::control::node::Boot;
+use crate::control::results::Results;
 use crate::nexthop::Liveness;
 
 imsplane_hw::counters! {
@@ -84,6 +85,7 @@ imsplane_hw::counters! {
 #[derive(Debug, Default)]
 pub struct Figures {
     pub counters: Counters,
+    pub results: Results,
     pub gauges: CachePadded<Gauges>,
 }
 
@@ -124,6 +126,10 @@ impl Shared {
         }
     }
 
+    pub fn pools(&self) -> Vec<Arc<Liveness>> {
+        self.pools.clone()
+    }
+
     pub fn metrics(&self) -> ProtocolMetrics<'_> {
         let sum = |gauge: fn(&Gauges) -> &AtomicUsize| {
             self.figures.iter().map(|it| gauge(&it.gauges).load(Relaxed) as u64).sum()
@@ -144,7 +150,7 @@ impl Shared {
                     of_table(|it| it.is_stale().into()),
                 ),
             ],
-            pools: &self.pools,
+            results: vec![("diameter", Results::sum(self.figures.iter().map(|it| &it.results)))],
             latency: &self.latency,
         }
     }

@@ -1,6 +1,8 @@
 //! What all workers know about a pool: one atomic word an instance.
 
-use super::{Detection, Member, PoolSpec};
+use std::sync::Arc;
+
+use super::{Detection, Member, PoolSpec, Tally};
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{AcqRel, Acquire, Release};
 
@@ -10,6 +12,8 @@ pub const FULL_SHARE: u8 = 16;
 #[derive(Debug)]
 pub struct Liveness {
     pub spec: PoolSpec,
+    /// By instance.
+    pub tallies: Vec<Arc<Tally>>,
     words: Box<[AtomicU64]>,
     /// Lets a worker learn from one load a turn that nothing has changed.
     changes: AtomicU64,
@@ -57,7 +61,8 @@ impl Liveness {
         let share = if spec.detection == Detection::Silence { FULL_SHARE } else { 0 };
         let word = Health { share, failures: 0, penalised: false, is_leaving: false }.pack();
         let words = spec.members.iter().map(|_| AtomicU64::new(word)).collect();
-        Liveness { spec, words, changes: AtomicU64::new(0) }
+        let tallies = spec.members.iter().map(|_| Arc::default()).collect();
+        Liveness { spec, tallies, words, changes: AtomicU64::new(0) }
     }
 
     pub fn members(&self) -> impl Iterator<Item = Member> + use<> {

@@ -7,6 +7,7 @@ mod liveness;
 mod members;
 mod pool;
 mod select;
+mod tally;
 mod watch;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub use liveness::Liveness;
 pub use members::{MAX_MEMBERS, Member, Members};
 pub use pool::{Action, Pool, Reason};
 pub use select::{Group, KEY_BITS, Policy, stable_hash};
+pub use tally::{Outage, Row, Tally};
 
 #[derive(Clone, Debug)]
 pub struct PoolSpec {

@@ -9,7 +9,7 @@ use imsplane_hw::clock::Time;
 use super::liveness::FULL_SHARE;
 use super::select::Selector;
 use super::watch::{Step, Watch};
-use super::{Detection, Group, Liveness, Member, Members, PoolSpec};
+use super::{Detection, Group, Liveness, Member, Members, PoolSpec, Row};
 use crate::control::log::Log;
 use crate::worker::Pulse;
 
@@ -23,6 +23,8 @@ pub struct Pool {
     seen_changes: u64,
     selector: Selector,
     watches: Vec<Watch>,
+    /// This worker's, by instance.
+    rows: Vec<Arc<Row>>,
     lost: Members,
     /// No watch has anything to do before this.
     due: Time,
@@ -46,6 +48,19 @@ pub enum Reason {
     NotAnswering,
     /// It said so itself, by DPR.
     OutOfService,
+}
+
+impl Reason {
+    /// For the log's `reason` and the API.
+    pub fn name(self) -> &'static str {
+        match self {
+            Reason::ConnectionLost => "connection-lost",
+            Reason::Unreachable => "unreachable",
+            Reason::Silent => "silent",
+            Reason::NotAnswering => "not-answering",
+            Reason::OutOfService => "out-of-service",
+        }
+    }
 }
 
 impl fmt::Display for Reason {
@@ -72,6 +87,7 @@ impl Pool {
         };
         let watches = liveness.members().map(watch).collect();
         Pool {
+            rows: liveness.tallies.iter().map(|tally| tally.claim_row()).collect(),
             liveness,
             seen_changes,
             selector,
@@ -149,6 +165,7 @@ impl Pool {
     /// A request went to it. Each is followed by one [`Pool::finished`].
     #[inline]
     pub fn sent(&mut self, member: Member, now: Time) {
+        self.rows[member.index()].requests.bump();
         let outstanding = self.selector.outstanding_mut(member);
         *outstanding += 1;
         if *outstanding == 1 && self.liveness.spec.detection == Detection::Silence {
@@ -171,9 +188,18 @@ impl Pool {
         }
     }
 
-    /// It answered a request in time.
+    /// For the metrics alone.
     #[inline]
-    pub fn answered(&mut self, member: Member) {
+    pub fn tally(&self, member: Member) -> &Row {
+        &self.rows[member.index()]
+    }
+
+    /// It gave its final answer, in time, to a request that was `sent`.
+    #[inline]
+    pub fn answered(&mut self, member: Member, sent: Time, now: Time) {
+        let row = &self.rows[member.index()];
+        row.answers.bump();
+        row.answer_nanos.add(now.as_nanos().saturating_sub(sent.as_nanos()));
         self.watches[member.index()].timeouts_in_a_row = 0;
     }
 
@@ -216,7 +242,9 @@ impl Pool {
     pub fn fail(&mut self, member: Member, now: Time, reason: Reason) {
         if self.liveness.take_down(member, reason == Reason::NotAnswering) {
             let (pool, name) = self.names(member);
-            self.log.warn(move |f| write!(f, "{name} of pool {pool} is down: {reason}"));
+            self.liveness.tallies[member.index()].note_outage(reason);
+            let line = self.log.event("instance-down").instance(&pool, &name).reason(reason.name());
+            line.warn(move |f| write!(f, "{name} of pool {pool} is down: {reason}"));
         }
         self.probe_later(member, now);
     }
@@ -225,7 +253,8 @@ impl Pool {
     pub fn probe_refused(&mut self, member: Member, now: Time) {
         if self.liveness.retire(member) {
             let (pool, name) = self.names(member);
-            self.log.warn(move |f| write!(f, "{name} of pool {pool} asks for no new requests"));
+            let line = self.log.event("instance-leaving").instance(&pool, &name);
+            line.warn(move |f| write!(f, "{name} of pool {pool} asks for no new requests"));
         }
         self.probe_later(member, now);
     }
@@ -297,7 +326,8 @@ impl Pool {
         let saw = self.watches[member.index()].health;
         if self.liveness.raise(member, saw, share) && !saw.is_up() {
             let (pool, name) = self.names(member);
-            self.log.info(move |f| write!(f, "{name} of pool {pool} is up"));
+            let line = self.log.event("instance-up").instance(&pool, &name);
+            line.info(move |f| write!(f, "{name} of pool {pool} is up"));
         }
         self.refresh(now);
     }

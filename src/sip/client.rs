@@ -30,7 +30,11 @@ impl Proxy {
         };
         let branch = &mut self.transactions.branches[index];
         if let Some(hop) = branch.hop {
-            self.pools[usize::from(hop.pool)].heard(hop.member, turn.now);
+            let pool = &mut self.pools[usize::from(hop.pool)];
+            pool.heard(hop.member, turn.now);
+            if response.code >= 200 && method != Method::Cancel && branch.is_waiting() {
+                pool.answered(hop.member, branch.sent, turn.now);
+            }
         }
         if method == Method::Cancel {
             if branch.cancel == Cancel::Sent && response.code >= 200 {
@@ -232,9 +236,10 @@ impl Proxy {
     }
 
     fn expire(&mut self, turn: &mut Turn<'_>, index: u32) {
-        let Branch { server: slot, cancel, attempt, progress, .. } =
+        let Branch { server: slot, cancel, attempt, progress, hop, .. } =
             self.transactions.branches[index];
         self.status.counters.timeouts.bump();
+        self.count_against(hop, |it| &it.timeouts);
         if (attempt.freedom, progress) == (Freedom::NextAddress, Progress::Calling) {
             return self.hop_failed(turn, index);
         }

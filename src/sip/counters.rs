@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::control::results::Results;
+
 imsplane_hw::counters! {
     pub struct Counters {
         events {
@@ -52,6 +54,7 @@ imsplane_hw::counters! {
 #[derive(Debug, Default)]
 pub struct Status {
     pub counters: Counters,
+    pub results: Results,
     pub transactions: AtomicUsize,
     pub unanswered: AtomicUsize,
     pub message_bytes: AtomicUsize,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use imsplane_hw::clock::Time;
+use imsplane_hw::counter::Counter;
 
 use super::flow::Flow;
 use super::ids::{BranchId, Probed};
@@ -11,7 +12,7 @@ use super::settings::Hop;
 use super::transaction::{Attempt, Branch, Freedom};
 use super::transport::{Connection, Errand};
 use super::{Proxy, Turn, compose};
-use crate::nexthop::{Action, Member, Reason};
+use crate::nexthop::{Action, Member, Reason, Row};
 use crate::tls;
 use crate::wire::sip::Status;
 use crate::worker::{Closed, LinkId};
@@ -125,10 +126,11 @@ impl Proxy {
 
     fn report(&mut self, flow: &Flow, failure: tls::Failure) {
         let at = flow.remote;
+        let line = self.log.event("no-tls").address(at).reason(failure.to_string());
         if !self.settings.is_instance(flow) {
-            self.log.complain(move |f| write!(f, "no TLS with {at}: {failure}"));
+            line.complain(move |f| write!(f, "no TLS with {at}: {failure}"));
         } else if self.tls_troubles.insert(at, failure.clone()).as_ref() != Some(&failure) {
-            self.log.warn(move |f| write!(f, "no TLS with {at}: {failure}"));
+            line.warn(move |f| write!(f, "no TLS with {at}: {failure}"));
         }
     }
 
@@ -153,6 +155,7 @@ impl Proxy {
 
     pub(super) fn hop_failed(&mut self, turn: &mut Turn<'_>, index: u32) {
         let Branch { server: slot, hop, attempt, .. } = self.transactions.branches[index];
+        self.count_against(hop, |it| &it.failures);
         self.abandon(turn, index);
         match hop.filter(|_| attempt.freedom != Freedom::Nowhere) {
             _ if self.transactions.servers[slot].is_cancelled => {
@@ -170,9 +173,16 @@ impl Proxy {
         self.settle(turn, slot);
     }
 
+    pub(super) fn count_against(&self, hop: Option<Hop>, count: fn(&Row) -> &Counter) {
+        if let Some(Hop { pool, member }) = hop {
+            count(self.pools[usize::from(pool)].tally(member)).bump();
+        }
+    }
+
     /// A live hop answered 503.
     pub(super) fn refused(&mut self, turn: &mut Turn<'_>, index: u32) {
         let Branch { server: slot, hop, mut attempt, .. } = self.transactions.branches[index];
+        self.count_against(hop, |it| &it.failures);
         attempt.refusals += 1;
         let may_retry = |hop: &Hop| {
             attempt.freedom == Freedom::AnyInstance

@@ -25,7 +25,10 @@ impl Proxy {
         {
             let (from, names) = (ends.remote, certificate.subject(Protocol::Sip).to_string());
             self.status.counters.certificate_refused.bump();
-            self.log.complain(move |f| write!(f, "refused SIP from {from}: it is {names}"));
+            self.log
+                .event("peer-refused")
+                .address(from)
+                .complain(move |f| write!(f, "refused SIP from {from}: it is {names}"));
             return out.links.close(link);
         }
         self.transport.accepted(link, &self.settings, out);
@@ -235,7 +238,8 @@ impl Proxy {
     pub(super) fn malformed(&self, source: &Flow, reason: &'static str) {
         self.status.counters.malformed.bump();
         let from = source.remote;
-        self.log.complain(move |f| write!(f, "a SIP message from {from} is malformed: {reason}"));
+        let line = self.log.event("malformed").address(from).reason(reason);
+        line.complain(move |f| write!(f, "a SIP message from {from} is malformed: {reason}"));
     }
 
     /// Handsets send these over UDP too.

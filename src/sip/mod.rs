@@ -145,7 +145,7 @@ impl Proxy {
             worker: seat.index as u8,
             workers: seat.workers,
             steering: steering::Steering::among(seat.workers),
-            transport: Transport::new(&settings, status.clone()),
+            transport: Transport::new(&settings, status.clone(), seat.roster.clone()),
             transactions: Transactions::new(&settings, status.clone()),
             pools: shared.pools.iter().map(pool).collect(),
             affinity: Affinity::new(settings.max_transactions),

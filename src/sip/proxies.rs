@@ -15,6 +15,7 @@ use crate::control::dns::Resolver;
 use crate::control::latency::Latency;
 use crate::control::metrics::ProtocolMetrics;
 use crate::control::node::Boot;
+use crate::control::results::Results;
 use crate::diameter::Party;
 use crate::nexthop::Liveness;
 use crate::wire::diameter::Message;
@@ -23,7 +24,6 @@ use crate::worker::{Closed, Engine, LinkId, Output, Phase, Seat};
 /// What the workers have in common.
 pub struct Shared {
     proxies: Vec<Common>,
-    pools: Vec<Arc<Liveness>>,
     latency: Arc<Latency>,
 }
 
@@ -34,16 +34,26 @@ impl Shared {
         let places = 0..config.proxies().count() as u8;
         let proxies =
             Vec::from_iter(places.map(|place| Common::new(config, place, boot, &latency)));
-        let pools = proxies.iter().flat_map(|it| it.pools.iter().cloned()).collect();
-        (!proxies.is_empty()).then_some(Shared { proxies, pools, latency })
+        (!proxies.is_empty()).then_some(Shared { proxies, latency })
+    }
+
+    /// Each after its role.
+    pub fn pools(&self) -> Vec<(&'static str, Arc<Liveness>)> {
+        let pools = self.proxies.iter().flat_map(|Common { settings, pools, .. }| {
+            pools.iter().map(|pool| (settings.service.table(), pool.clone()))
+        });
+        pools.collect()
     }
 
     pub fn metrics(&self) -> ProtocolMetrics<'_> {
         let workers = Vec::from_iter(self.proxies.iter().flat_map(|it| it.workers.iter().cloned()));
+        let results = |it: &Common| {
+            (it.settings.service.table(), Results::sum(it.workers.iter().map(|it| &it.results)))
+        };
         ProtocolMetrics {
             counters: workers.iter().map(|worker| worker.counters.read()).collect(),
             gauges: counters::gauges(&workers),
-            pools: &self.pools,
+            results: self.proxies.iter().map(results).collect(),
             latency: &self.latency,
         }
     }
@@ -136,9 +146,7 @@ impl Engine for Proxies {
     }
 
     fn handle_connected(&mut self, _: Time, link: LinkId, _: &mut Output) {
-        if let Some(connection) = self.on_link(link).transport.connection(link) {
-            connection.entrusted = None;
-        }
+        self.on_link(link).transport.connected(link);
     }
 
     fn handle_bytes(&mut self, now: Time, link: LinkId, bytes: &[u8], out: &mut Output) -> usize {

@@ -156,7 +156,7 @@ impl Proxy {
             Status::RELAYING_DENIED => {
                 self.status.counters.relaying_denied.bump();
                 let from = caller.remote.ip();
-                self.log.complain(move |f| {
+                self.log.event("relaying-denied").address(caller.remote).complain(move |f| {
                     write!(f, "{from} named its own next hop, but is not in `trust`")
                 });
             }
@@ -174,7 +174,10 @@ impl Proxy {
         status: Status,
     ) {
         if request.method != Method::Ack {
-            self.status.counters.responses_generated.add(u64::from(status.code >= 200));
+            if status.code >= 200 {
+                self.status.counters.responses_generated.bump();
+                self.status.results.count_sip(status.code);
+            }
             self.send(turn, caller, |out| {
                 compose::reply(out, request.message, status, key, caller)
             });
@@ -288,6 +291,7 @@ impl Proxy {
             server.stage =
                 if server.is_invite && code < 300 { Stage::Accepted } else { Stage::Completed };
             self.transactions.unanswered -= 1;
+            self.status.results.count_sip(code);
             self.latency.record(server.arrived, turn.now);
         }
         let may_repeat = server.caller.is_udp()

@@ -114,6 +114,7 @@ pub struct Branch {
     pub progress: Progress,
     pub cancel: Cancel,
     pub repeat_after: Duration,
+    pub sent: Time,
     pub expires: Time,
     /// It has had a provisional response.
     pub has_progressed: bool,
@@ -192,6 +193,7 @@ impl Branch {
             progress: Progress::Calling,
             cancel: Cancel::No,
             repeat_after: T1,
+            sent: now,
             expires: now + TRANSACTION_TIMEOUT,
             has_progressed: false,
             edits: None,

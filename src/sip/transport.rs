@@ -11,6 +11,7 @@ use super::flow::Flow;
 use super::ids::BranchId;
 use super::settings::Settings;
 use crate::control::config::{self, Endpoint};
+use crate::control::roster::{self, Link, Listing, Roster};
 use crate::tls::Role;
 use crate::wire::sip::Framer;
 use crate::worker::{Carrier, LinkId, MAX_DIALLED, Output, Protocol};
@@ -41,6 +42,8 @@ pub struct Transport {
     /// Oldest first.
     occasional: VecDeque<LinkId>,
     status: Arc<Status>,
+    role: &'static str,
+    roster: Roster,
 }
 
 pub struct Connection {
@@ -54,6 +57,7 @@ pub struct Connection {
     pub entrusted: Option<Vec<BranchId>>,
     link: LinkId,
     recently_used: bool,
+    listing: Option<Listing>,
 }
 
 impl Errand {
@@ -86,7 +90,7 @@ impl Errand {
 }
 
 impl Transport {
-    pub fn new(settings: &Settings, status: Arc<Status>) -> Transport {
+    pub fn new(settings: &Settings, status: Arc<Status>, roster: Roster) -> Transport {
         let (mut sockets, mut udp_listeners) = (Vec::new(), vec![0; settings.first_socket]);
         for (listener, index) in settings.listeners.iter().zip(0..) {
             sockets.push(udp_listeners.len());
@@ -94,7 +98,17 @@ impl Transport {
                 .extend((listener.at.transport == config::Transport::Udp).then_some(index));
         }
         let (connections, by_remote, occasional) = Default::default();
-        Transport { sockets, udp_listeners, connections, by_remote, occasional, status }
+        let role = settings.service.table();
+        Transport {
+            sockets,
+            udp_listeners,
+            connections,
+            by_remote,
+            occasional,
+            status,
+            role,
+            roster,
+        }
     }
 
     #[inline]
@@ -148,9 +162,25 @@ impl Transport {
         match settings.listeners.iter().position(|listener| listener.at == at) {
             Some(index) => {
                 self.add(link, Flow::new(at.transport, index as u8, settings.worker, ends.remote));
+                self.list(link, Link::Accepted);
             }
             None => out.links.abort(link),
         }
+    }
+
+    pub fn connected(&mut self, link: LinkId) {
+        if let Some(connection) = self.connection(link) {
+            connection.entrusted = None;
+            self.list(link, Link::Dialled);
+        }
+    }
+
+    fn list(&mut self, id: LinkId, link: Link) {
+        let Some(connection) = &mut self.connections[id.index()] else { return };
+        let Flow { transport, remote: address, worker, .. } = connection.flow;
+        let (role, worker) = (self.role, worker.into());
+        let peer = roster::Peer { role, name: None, pool: None, transport, address, worker, link };
+        connection.listing = Some(self.roster.list(peer));
     }
 
     #[inline]
@@ -229,6 +259,7 @@ impl Transport {
             entrusted: None,
             link,
             recently_used: true,
+            listing: None,
         })
     }
 }

@@ -5,12 +5,22 @@ use imsplane_hw::outbox::Outbox;
 
 use super::{Closed, Handoffs, LinkId, Links, Pulse};
 use crate::control::log::Log;
+use crate::control::roster::Roster;
 use crate::diameter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Diameter,
     Sip,
+}
+
+impl Protocol {
+    pub fn name(self) -> &'static str {
+        match self {
+            Protocol::Diameter => "diameter",
+            Protocol::Sip => "sip",
+        }
+    }
 }
 
 /// A worker's place in its node.
@@ -21,6 +31,7 @@ pub struct Seat {
     /// For jitter and identifiers; a test can repeat it. Not a secret.
     pub seed: u64,
     pub log: Log,
+    pub roster: Roster,
     pub pulse: Pulse,
 }
 

@@ -7,6 +7,7 @@ use std::{fmt, io};
 use imsplane_hw::stream::Ends;
 
 use super::Protocol;
+use crate::control::config::Transport;
 use crate::table::Slab;
 use crate::tls::{self, Certificate};
 
@@ -168,6 +169,14 @@ impl Links {
             Some(Link { carrier: Carrier::Sctp(homes), .. }) => homes.local.clone(),
             link => link.iter().map(|link| link.ends.local.ip()).collect(),
         }
+    }
+
+    pub fn transport(&self, id: LinkId) -> Option<Transport> {
+        Some(match self.get(id)?.carrier {
+            Carrier::Tcp => Transport::Tcp,
+            Carrier::Handshake(_) | Carrier::Tls(_) => Transport::Tls,
+            Carrier::Sctp(_) => Transport::Sctp,
+        })
     }
 
     /// What the peer has proved about itself. None unless the link is TLS.

@@ -8,6 +8,7 @@ pub mod dns;
 pub mod dns_update;
 mod findings;
 pub mod hss;
+pub mod log;
 pub mod map;
 mod pool;
 mod private_codes;
@@ -57,6 +58,8 @@ pub struct Config {
     #[serde(default)]
     pub private_codes: PrivateCodes,
     pub admin: Option<admin::Admin>,
+    #[serde(default)]
+    pub log: log::Log,
     /// Where the file is. Relative paths in it start here.
     #[serde(skip)]
     pub directory: PathBuf,

@@ -117,7 +117,10 @@ impl Peers {
             let cea = local.answer(buffer, cer.header(), refusal.code());
             refusal.details(local.capabilities(cea, &addresses), Some(cer)).finish();
             let (who, why) = (who.to_owned(), why.to_string());
-            self.log.complain(move |f| write!(f, "refused {who} at {}: {why}", ends.remote));
+            let line = self.log.event("peer-refused").peer(&who.as_str().into());
+            line.address(ends.remote)
+                .reason(why.clone())
+                .complain(move |f| write!(f, "refused {who} at {}: {why}", ends.remote));
         }
         self.figures.counters.peer_refused.bump();
         self.close(link, links);

@@ -9,6 +9,7 @@ use imsplane_hw::clock::Time;
 
 use super::{Change, PATIENCE, Peers};
 use crate::control::config::Transport;
+use crate::control::roster::{self, Link, Listing};
 use crate::diameter::base::Capabilities;
 use crate::diameter::directory::{PeerId, encode};
 use crate::diameter::state::{Action, Event, Side, State, wins_election};
@@ -42,6 +43,7 @@ pub struct Peer {
     pause: Duration,
     /// Why its last connection ended. A redial that fails in the same way is not logged.
     trouble: String,
+    listing: Option<Listing>,
 }
 
 impl Peer {
@@ -59,6 +61,7 @@ impl Peer {
             opened_at: None,
             pause: FIRST_PAUSE,
             trouble: String::new(),
+            listing: None,
         }
     }
 
@@ -98,6 +101,31 @@ impl Peers {
             State::Closed => self.enter_closed(now, slot, old, event),
             _ => self.peer_timers.set(slot, now + PATIENCE),
         }
+        if new != old {
+            self.relist(slot, links);
+        }
+    }
+
+    fn relist(&mut self, slot: u32, links: &Links) {
+        let Some(peer) = self.peers.get(slot) else { return };
+        let open = peer.open_link().and_then(|it| Some((links.transport(it)?, links.ends(it)?)));
+        let (transport, address, link) = match (open, peer.id) {
+            (Some((transport, ends)), _) => {
+                let is_dialled = peer.state == State::Open(Side::Initiator);
+                (transport, ends.remote, if is_dialled { Link::Dialled } else { Link::Accepted })
+            }
+            (None, PeerId::Instance(index)) => {
+                let at = &self.directory.configured(index).1.connect;
+                let trouble = (!peer.trouble.is_empty()).then(|| peer.trouble.as_str().into());
+                (at.transport, at.address, Link::Missing(trouble))
+            }
+            (None, PeerId::Client(_)) => return,
+        };
+        let (name, worker) = (Some(peer.host.clone()), self.worker);
+        let pool = self.directory.pool_of(peer.id).map(|pool| pool.host.clone());
+        let listed =
+            roster::Peer { role: "diameter", name, pool, transport, address, worker, link };
+        self.peers[slot].listing = Some(self.roster.list(listed));
     }
 
     pub(super) fn handle_peer_timer(&mut self, now: Time, slot: u32, links: &mut Links) {
@@ -142,7 +170,8 @@ impl Peers {
     pub(super) fn expel(&mut self, now: Time, link: LinkId, why: &dyn Display, links: &mut Links) {
         if let (None, Some(ends)) = (self.peer_on(link), links.ends(link)) {
             let why = why.to_string();
-            self.log.complain(move |f| write!(f, "closed Diameter from {}: {why}", ends.remote));
+            let line = self.log.event("peer-refused").address(ends.remote).reason(why.clone());
+            line.complain(move |f| write!(f, "closed Diameter from {}: {why}", ends.remote));
         }
         self.lose(now, link, why, links);
     }
@@ -227,7 +256,10 @@ impl Peers {
             PeerId::Instance(index) => self.changes.push_back(Change::Opened(index)),
             PeerId::Client(_) => {
                 let host = peer.host.clone();
-                self.log.info(move |f| write!(f, "client {host} is connected"));
+                self.log
+                    .event("client-connected")
+                    .peer(&host)
+                    .info(move |f| write!(f, "client {host} is connected"));
                 self.figures.gauges.clients.store(self.clients.len(), Relaxed);
             }
         }
@@ -294,10 +326,15 @@ impl Peers {
         peer.trouble.clone_from(&why);
         let host = peer.host.clone();
         match peer.id {
-            PeerId::Client(_) => self.log.info(move |f| write!(f, "client {host} is gone: {why}")),
+            PeerId::Client(_) => {
+                let line = self.log.event("client-gone").peer(&host).reason(why.clone());
+                line.info(move |f| write!(f, "client {host} is gone: {why}"));
+            }
             PeerId::Instance(index) => {
                 let address = self.directory.configured(index).1.connect.address;
-                self.log.warn(move |f| write!(f, "no connection to {host} at {address}: {why}"));
+                let line = self.log.event("no-connection").peer(&host).address(address);
+                line.reason(why.clone())
+                    .warn(move |f| write!(f, "no connection to {host} at {address}: {why}"));
             }
         }
     }

@@ -20,6 +20,7 @@ use super::refusal::Refusal;
 use super::shared::{Figures, Shared};
 use super::state::{Event, Side, State};
 use crate::control::log::Log;
+use crate::control::roster::Roster;
 use crate::nexthop::Reason;
 use crate::table::{Slab, Wheel};
 use crate::wire::diameter::{
@@ -52,6 +53,7 @@ pub struct Peers {
     rng: fastrand::Rng,
     figures: Arc<Figures>,
     log: Log,
+    roster: Roster,
 }
 
 struct Connection {
@@ -118,6 +120,7 @@ impl Peers {
             rng: fastrand::Rng::with_seed(seat.seed),
             figures: shared.figures[seat.index].clone(),
             log: seat.log.clone(),
+            roster: seat.roster.clone(),
         }
     }
 

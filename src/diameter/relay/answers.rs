@@ -9,7 +9,6 @@ use crate::diameter::mediation::take_back;
 use crate::diameter::peers::Peers;
 use crate::diameter::refusal::Refusal;
 use crate::diameter::rewrite;
-use crate::nexthop::Pool;
 use crate::wire::diameter::{Header, Message, flag};
 use crate::worker::Output;
 
@@ -28,7 +27,8 @@ impl Relay {
             return self.figures.counters.unmatched_answer.bump();
         };
         if let PeerId::Instance(index) = peer {
-            self.with_pool(index, Pool::answered);
+            let sent = self.pending.entries[slot].sent;
+            self.with_pool(index, |pool, it| pool.answered(it, sent, now));
         }
         let entry = &self.pending.entries[slot];
         let (link, arrived) = (entry.sender.link, entry.arrived);
@@ -72,6 +72,7 @@ impl Relay {
             }
         }
         self.figures.counters.answers.bump();
+        self.figures.results.count_diameter(seen.code.or(seen.experimental_code).unwrap_or(0));
         self.latency.record(arrived, now);
         self.finish(slot);
     }

@@ -118,6 +118,7 @@ impl Relay {
         if header.is_request() {
             self.figures.counters.requests.bump();
             self.figures.counters.refused_malformed.bump();
+            self.figures.results.count_diameter(Refusal::TooLong.code());
             if let Some(buffer) = out.links.buffer(sender.link) {
                 let answer = Builder::new(buffer, header.answer());
                 let answer = Refusal::TooLong.generic(&self.directory.local, answer);
@@ -198,6 +199,7 @@ impl Relay {
             if let Some(PeerId::Instance(index)) = entry.waits_on {
                 let instance = &self.directory.instances[index];
                 let servers = &mut self.router.servers[instance.pool];
+                servers.pool.tally(instance.member).timeouts.bump();
                 servers.note_wait(now, instance.member, entry.sent);
                 // An agent may be well while what lies behind it is not.
                 if !self.directory.pools[instance.pool].is_agents {

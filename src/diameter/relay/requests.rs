@@ -101,6 +101,11 @@ impl Relay {
         out: &mut Output,
     ) -> Result<(), Refusal> {
         let failed = self.pending.entries[slot].waits_on;
+        if let (Some(PeerId::Instance(index)), Failure::Declined | Failure::Lost) =
+            (failed, failure)
+        {
+            self.with_pool(index, |pool, it| pool.tally(it).failures.bump());
+        }
         self.stop_waiting(slot);
         let entry = &mut self.pending.entries[slot];
         entry.met_congestion |=
@@ -179,6 +184,7 @@ impl Relay {
             return self.figures.counters.requester_gone.bump();
         };
         refusal.counter(&self.figures.counters).bump();
+        self.figures.results.count_diameter(refusal.code());
         let (local, answer) = (&self.directory.local, Builder::answer(buffer, request));
         let answer = match refusal {
             Refusal::UnknownUser => {

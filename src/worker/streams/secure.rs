@@ -65,7 +65,8 @@ impl Handshakes {
             return true;
         };
         counter.bump();
-        self.log.complain(move |f| write!(f, "refused TLS from {from}: {why}"));
+        let line = self.log.event("peer-refused").address(from).reason(why);
+        line.complain(move |f| write!(f, "refused TLS from {from}: {why}"));
         false
     }
 
@@ -85,7 +86,8 @@ impl Handshakes {
         if stage == Stage::Handshaking && !link.is_dialled {
             let (from, why) = (link.ends.remote, why.clone());
             if counter.is_some() {
-                self.log.complain(move |f| write!(f, "refused TLS from {from}: {why}"));
+                let line = self.log.event("peer-refused").address(from).reason(why.to_string());
+                line.complain(move |f| write!(f, "refused TLS from {from}: {why}"));
             }
             self.release(from.ip());
         }
