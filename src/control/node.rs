@@ -15,6 +15,7 @@ use super::roster::Roster;
 use crate::ims::transfer::Transfer;
 use crate::ims::{Cscfs, hss};
 use crate::nexthop::Liveness;
+use crate::worker::thread::Load;
 use crate::worker::{Mesh, Phase, Protocol, Pulse, Seat, WorkerCounters};
 use crate::{diameter, sip, tls};
 
@@ -44,6 +45,7 @@ pub struct Node {
 pub struct WorkerStatus {
     pub counters: Arc<WorkerCounters>,
     pub port: Arc<PortCounters>,
+    pub load: Arc<Load>,
     /// The phase of the shutdown in which it has nothing left to wait for.
     pub settled_in: AtomicCell<Option<Phase>>,
 }

@@ -11,7 +11,7 @@ use crate::diameter::base::Capabilities;
 use crate::diameter::directory::{Directory, PeerId, is_same};
 use crate::diameter::refusal::Refusal;
 use crate::diameter::state::{Event, Side};
-use crate::wire::diameter::{Header, Message, command, result};
+use crate::wire::diameter::{Header, Message, avp, command, result};
 use crate::worker::{LinkId, Links, Protocol};
 
 /// What the configuration asks of a peer's connection.
@@ -111,6 +111,10 @@ impl Peers {
         why: &dyn Display,
         links: &mut Links,
     ) -> Next {
+        if let Some((transport, ends)) = links.transport(link).zip(links.ends(link)) {
+            let name = cer.find(avp::ORIGIN_HOST).map_or(&[][..], |it| it.data());
+            self.roster.note_refusal(name, (transport, ends.remote, self.worker), &why.to_string());
+        }
         let addresses = links.local_addresses(link);
         if let (Some(ends), Some(buffer)) = (links.ends(link), links.buffer(link)) {
             let local = &self.directory.local;
