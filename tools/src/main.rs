@@ -30,8 +30,8 @@ enum Command {
     /// Offer any Diameter or SIP node a load, check its answers and measure their latency
     #[command(subcommand)]
     Load(Box<traffic::Load>),
-    /// Measure one core's throughput, beside freeDiameter, Kamailio and a bare relay
-    Bench(bench::Bench),
+    /// Measure throughput, latency and failover: ours beside freeDiameter and Kamailio, or any node's
+    Bench(Box<bench::Bench>),
     /// Measure what `load` can offer on one core, beside SIPp
     Generators(traffic::Generators),
     /// Measure two workers against one on ports in memory, and what a hand-off costs

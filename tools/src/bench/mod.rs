@@ -1,9 +1,16 @@
 //! `imsplane-lab bench`: imsplane beside its peers and a bare relay, each on the same one core.
 
 pub mod bare;
+mod failover;
+mod goal;
+mod open_loop;
+mod page;
 mod peers;
 mod report;
 pub mod results;
+mod rows;
+mod search;
+mod stand;
 mod table;
 mod throughput;
 mod trial;
@@ -15,6 +22,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, ValueEnum};
+use failover::Watch;
+use goal::Goal;
 use imsplane_hw::cores;
 use peers::Peer;
 pub use report::print_machine;
@@ -25,13 +34,26 @@ use wire::Io;
 
 use crate::diameter::Population;
 use crate::rig::network;
+use crate::traffic::Aim;
 
 #[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 pub struct Bench {
+    #[command(subcommand)]
+    target: Option<Aim>,
     /// The paths to measure [default: all]
     paths: Vec<Path>,
-    /// How long each measurement lasts
-    #[arg(long, default_value = "1s", value_parser = parse_duration)]
+    /// Measure the most that each subject forwards [default, unless another is chosen]
+    #[arg(long)]
+    throughput: bool,
+    /// Search for the highest rate that holds the target
+    #[arg(long, global = true)]
+    search: bool,
+    /// Measure the outage when an instance behind the subject is killed, and when one is frozen
+    #[arg(long)]
+    failover: bool,
+    /// How long each measurement, or each trial of a search, lasts
+    #[arg(long, global = true, default_value = "1s", value_parser = parse_duration)]
     duration: Duration,
     /// How many times each is made; the one with the median rate is shown
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -49,8 +71,21 @@ pub struct Bench {
     #[arg(long, value_name = "CORE")]
     load_core: Option<usize>,
     /// Save the figures
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE")]
     json: Option<PathBuf>,
+    /// Write a report. If no measurement is chosen, it has throughput, the search and failover
+    #[arg(long, global = true, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// What the results call a node that you run [default: its address]
+    #[arg(long, global = true)]
+    name: Option<String>,
+    /// Measure the failover of a node that you run, with a shell command that causes the fault
+    #[arg(long, global = true, value_name = "COMMAND")]
+    fault: Option<String>,
+    #[command(flatten)]
+    goal: Goal,
+    #[command(flatten)]
+    watch: Watch,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -71,8 +106,8 @@ enum Path {
     CallDpdk,
 }
 
-#[derive(Clone, Copy)]
-struct Cores {
+#[derive(Clone, Copy, serde::Serialize)]
+pub struct Cores {
     node: usize,
     load: usize,
 }
@@ -110,14 +145,51 @@ impl Path {
 }
 
 impl Bench {
-    pub fn run(self) -> Result<()> {
-        let cores = self.cores()?;
-        let (mut results, json) = (Results::begin(), results::create(self.json.as_deref())?);
-        let privileges = Privileges::gain();
-        results.throughput = Some(throughput::measure(&self, cores, &privileges));
+    pub fn run(mut self) -> Result<()> {
+        self.watch.check()?;
+        let [can_search, can_fail_over] = self.can_measure();
+        ensure!(can_search || !self.search, "--search takes cx, message or call");
+        ensure!(can_fail_over || !self.failover, "--failover takes cx or message");
+        let is_for_target = self.name.is_some() || self.fault.is_some();
+        ensure!(
+            self.target.is_some() || !is_for_target,
+            "--name and --fault are for `bench diameter` and `bench sip`"
+        );
+        let mut results = Results::begin();
+        let json = results::create(self.json.as_deref())?;
+        let html = results::create(self.html.as_deref())?;
+        match &self.target {
+            Some(aim) => self.measure_target(aim, &mut results)?,
+            None => self.measure_subjects(&mut results)?,
+        }
         json.map(|file| results.save(file)).transpose()?;
+        html.map(|file| page::write(&results, &self.goal, &self.subject(), file)).transpose()?;
         ensure!(!results.has_failure(), "not every measurement held");
         Ok(())
+    }
+
+    fn measure_subjects(&mut self, results: &mut Results) -> Result<()> {
+        if !(self.throughput || self.search || self.failover) {
+            let [search, failover] = self.can_measure().map(|it| it && self.html.is_some());
+            (self.throughput, self.search, self.failover) = (true, search, failover);
+        }
+        let cores = self.cores()?;
+        results.cores = Some(cores);
+        let privileges = Privileges::gain();
+        if self.throughput {
+            results.throughput = Some(throughput::measure(self, cores, &privileges));
+        } else {
+            print_machine();
+            println!("Subject on core {}, load and far end on core {}.", cores.node, cores.load);
+        }
+        results.search = self.search.then(|| self.search_subjects(cores, &privileges));
+        results.failover = self.failover.then(|| self.fail_subjects_over(cores, &privileges));
+        Ok(())
+    }
+
+    fn subject(&self) -> String {
+        let address = self.target.as_ref().map(|it| it.offer().target.to_string());
+        self.name.clone().or(address).unwrap_or("imsplane".into())
     }
 
     fn paths(&self) -> &[Path] {

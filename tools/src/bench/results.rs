@@ -9,6 +9,9 @@ use anyhow::{Context, Result};
 use imsplane_hw::cores;
 use serde::Serialize;
 
+use super::Cores;
+use super::failover::Failover;
+use super::search::Search;
 use super::throughput::Throughput;
 
 /// It rises when a field goes or changes its meaning, and not when one is added.
@@ -20,8 +23,14 @@ pub struct Results {
     /// When the run began, in RFC 3339's form.
     pub date: String,
     pub machine: Machine,
+    /// None for a node that the user runs.
+    pub cores: Option<Cores>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub throughput: Option<Throughput>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub search: Option<Search>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failover: Option<Failover>,
 }
 
 #[derive(Serialize)]
@@ -64,12 +73,17 @@ impl Results {
             version: VERSION,
             date: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
             machine: Machine::this(),
+            cores: None,
             throughput: None,
+            search: None,
+            failover: None,
         }
     }
 
     pub fn has_failure(&self) -> bool {
         self.throughput.iter().flat_map(|it| &it.paths).any(Group::has_failure)
+            || self.search.iter().flat_map(|it| &it.paths).any(Group::has_failure)
+            || self.failover.iter().flat_map(|it| &it.cases).any(|it| it.group.has_failure())
     }
 
     pub fn save(&self, mut file: File) -> Result<()> {
@@ -89,6 +103,12 @@ impl Machine {
             imsplane: env!("CARGO_PKG_VERSION").into(),
             is_debug_build: cfg!(debug_assertions),
         }
+    }
+}
+
+impl<T> From<Result<T>> for Outcome<T> {
+    fn from(result: Result<T>) -> Outcome<T> {
+        result.map_or_else(|error| Outcome::Failed(format!("{error:#}")), Outcome::Measured)
     }
 }
 

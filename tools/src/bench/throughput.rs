@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::report::{self, GENERATOR_LIMIT, median};
 use super::results::{Entry, Group, Outcome};
+use super::rows::{Rate, Row, micros};
 use super::trial::{Figures, Trial};
 use super::{Bench, Cores, Path, Privileges};
 
@@ -78,6 +79,22 @@ fn group(path: Path, trials: &[Trial], results: &[Rounds]) -> Group<Saturation> 
         path: path.name(),
         traffic: report::describe(trials[0]),
         subjects: done.map(entry).collect(),
+    }
+}
+
+impl Row for Saturation {
+    const HEADINGS: &[&str] = &["messages/s", "spread", "p50", "p99", "in flight"];
+
+    fn cells(&self) -> Vec<String> {
+        let mark = if self.was_disturbed { "?" } else { "" };
+        let mut cells = Vec::from_iter(self.rate().map(|it| format!("{it}{mark}")));
+        cells.push(format!("{:.0}%", self.spread * 100.0));
+        cells.extend([micros(self.p50_us), micros(self.p99_us), self.in_flight.to_string()]);
+        cells
+    }
+
+    fn rate(&self) -> Option<Rate> {
+        Some(Rate { value: self.messages_a_second, is_lower_bound: self.generator_was_the_limit })
     }
 }
 

@@ -11,7 +11,7 @@ use super::peers::Peer;
 use super::table::Rows;
 use super::usage::{Spin, time_asleep};
 use super::wire::{Io, Wire};
-use crate::diameter::{self, CxLoad, HSS, Population};
+use crate::diameter::{self, CxLoad, HSS, INSTANCES, Population};
 use crate::load::{Flow, Generator};
 use crate::rig::{Process, network};
 use crate::sip::{self, Between, Callee, Caller, Ends, Scenario, SipLoad};
@@ -19,7 +19,7 @@ use crate::sip::{self, Between, Callee, Caller, Ends, Scenario, SipLoad};
 /// Lets buffers grow and caches fill. Its answers are checked, but not timed.
 const WARM_UP: Duration = Duration::from_millis(500);
 /// The default.
-const ANSWER_TIMEOUT: &str = "500ms";
+pub const ANSWER_TIMEOUT: &str = "500ms";
 /// For a trial that fails while other programs take the generator's core.
 const MAX_TRIES: u32 = 4;
 
@@ -127,7 +127,7 @@ impl Trial {
     fn set_up_diameter(self, cores: Cores) -> Result<(Process, Box<dyn Flow>)> {
         // Only imsplane has instances to choose between, and to rename.
         let names = match self.subject {
-            Subject::Imsplane | Subject::Table(_) => &["hss1.ims.test", "hss2.ims.test"][..],
+            Subject::Imsplane | Subject::Table(_) => &INSTANCES[..],
             _ => &[HSS],
         };
         let (mut instances, mut far_end) = (Vec::new(), Vec::new());
@@ -149,7 +149,10 @@ impl Trial {
                 file = Some(table);
                 Process::node(name, &config)?
             }
-            Subject::Peer(peer) => peer.start(core, &mut listen, hss)?,
+            Subject::Peer(peer) => {
+                listen = peer.address(listen)?;
+                peer.start(core, listen, &instances)?
+            }
             Subject::BareRelay => {
                 Process::ready(name, &format!("bare-relay {core} {listen} {hss}"))?
             }
@@ -163,7 +166,7 @@ impl Trial {
 
     fn set_up_sip(self, cores: Cores) -> Result<(Process, Box<dyn Flow>)> {
         let wire = Wire::lay(self.io)?;
-        let Wire { mut node, caller, callee, .. } = wire;
+        let Wire { node, caller, callee, .. } = wire;
         let (name, core) = (self.subject.name(), cores.node);
         let subject = match self.subject {
             Subject::Imsplane | Subject::Table(_) => {
@@ -171,7 +174,7 @@ impl Trial {
                     sip::proxy_config(node, wire.trusted_network(), &[callee], ANSWER_TIMEOUT);
                 Process::node(name, &(self.io.config(core) + &proxy))?
             }
-            Subject::Peer(peer) => peer.start(core, &mut node, callee)?,
+            Subject::Peer(peer) => peer.start(core, node, &[("", callee)])?,
             Subject::BareRelay => {
                 let io = self.io.name();
                 Process::ready(name, &format!("bare-relay {core} {node} {callee} {io} {caller}"))?

@@ -17,6 +17,7 @@ pub use stand_in::StandIn;
 pub const REALM: &str = "ims.test";
 /// The name under which clients know the HSS.
 pub const HSS: &str = "hss.ims.test";
+pub const INSTANCES: [&str; 2] = ["hss1.ims.test", "hss2.ims.test"];
 pub const AGENT: &str = "dra.ims.test";
 
 /// The `[diameter]` tables of a proxy with these instances behind [`HSS`], by name and address.

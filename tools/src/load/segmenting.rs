@@ -20,14 +20,19 @@ const MAX_SEGMENTS: usize = 64;
 
 /// Sends each run of like datagrams in one piece, which the kernel cuts up on delivery (UDP GSO).
 pub struct SegmentingPort {
-    port: KernelPort,
+    port: Box<dyn Port>,
     sockets: Vec<RawFd>,
 }
 
 impl SegmentingPort {
     pub fn open(addresses: &[SocketAddr]) -> Result<SegmentingPort> {
         let port = KernelPort::open(addresses, Sharing::default(), Arc::default())?;
-        Ok(SegmentingPort { sockets: port.wake_on(), port })
+        Ok(SegmentingPort::over(Box::new(port)))
+    }
+
+    /// `port` must be the kernel's.
+    pub fn over(port: Box<dyn Port>) -> SegmentingPort {
+        SegmentingPort { sockets: port.wake_on(), port }
     }
 
     /// Returns how many datagrams went.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::{Args, Subcommand, ValueEnum, value_parser};
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use imsplane::internal::config::{Endpoint, Name, Transport};
 
 use super::schedule::{Stage, parse_rate};
@@ -18,12 +18,16 @@ pub enum Load {
     /// Send Cx, S6a or Sh requests, or those of a capture
     Diameter {
         #[command(flatten)]
+        run: Run,
+        #[command(flatten)]
         offer: Offer,
         #[command(flatten)]
         options: Diameter,
     },
     /// Make calls, register, send MESSAGEs, or send the requests of a capture
     Sip {
+        #[command(flatten)]
+        run: Run,
         #[command(flatten)]
         offer: Offer,
         #[command(flatten)]
@@ -40,11 +44,26 @@ pub enum Load {
     },
 }
 
+#[derive(Parser)]
+pub enum Aim {
+    /// Measure a Diameter node that you run
+    Diameter {
+        #[command(flatten)]
+        offer: Offer,
+        #[command(flatten)]
+        options: Diameter,
+    },
+    /// Measure a SIP node that you run
+    Sip {
+        #[command(flatten)]
+        offer: Offer,
+        #[command(flatten)]
+        options: Sip,
+    },
+}
+
 #[derive(Args)]
-pub struct Offer {
-    /// The only address that requests go to, such as tcp://192.0.2.1:3868 or udp://192.0.2.1:5060
-    #[arg(value_parser = parse_endpoint)]
-    pub target: Endpoint,
+pub struct Run {
     /// Exchanges a second, such as 500, 20k or 1.5M
     #[arg(long, default_value = "1000", value_parser = parse_rate)]
     rate: f64,
@@ -57,6 +76,22 @@ pub struct Offer {
     /// In place of those three: rates and ramps in turn, such as 1k:10s,1k-50k:1m
     #[arg(long, value_delimiter = ',', conflicts_with_all = ["rate", "duration", "ramp"])]
     stages: Vec<Stage>,
+    /// Save the results, with those of each second
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Save each second's latencies as an HdrHistogram log
+    #[arg(long, value_name = "FILE")]
+    pub hdr: Option<PathBuf>,
+    /// Print no progress
+    #[arg(long)]
+    pub quiet: bool,
+}
+
+#[derive(Args)]
+pub struct Offer {
+    /// The only address that requests go to, such as tcp://192.0.2.1:3868 or udp://192.0.2.1:5060
+    #[arg(value_parser = parse_endpoint)]
+    pub target: Endpoint,
     /// Make the gaps between requests random, as those of independent users are
     #[arg(long)]
     pub poisson: bool,
@@ -85,15 +120,6 @@ pub struct Offer {
     pub answer: Vec<Listener>,
     #[command(flatten)]
     pub machine: Machine,
-    /// Save the results, with those of each second
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
-    /// Save each second's latencies as an HdrHistogram log
-    #[arg(long, value_name = "FILE")]
-    pub hdr: Option<PathBuf>,
-    /// Print no progress
-    #[arg(long)]
-    pub quiet: bool,
 }
 
 #[derive(Args)]
@@ -204,7 +230,14 @@ pub struct Listener {
     pub at: Endpoint,
 }
 
-impl Offer {
+impl Aim {
+    pub fn offer(&self) -> &Offer {
+        let (Aim::Diameter { offer, .. } | Aim::Sip { offer, .. }) = self;
+        offer
+    }
+}
+
+impl Run {
     pub fn stages(&self) -> Vec<Stage> {
         let ramp = self.ramp.map(|span| Stage { from: 0.0, to: self.rate, span });
         let steady = Stage { from: self.rate, to: self.rate, span: self.duration };

@@ -50,6 +50,14 @@ pub struct Extras {
     pub retransmissions: u64,
 }
 
+/// How one request ended.
+#[derive(Clone, Copy)]
+pub struct Fate {
+    pub due: Time,
+    /// None unless it was answered well.
+    pub latency: Option<Duration>,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Excuse {
     Lost,
@@ -64,6 +72,8 @@ pub struct Book {
     pub completed: u64,
     /// Why the first wrong answer was, and its start.
     pub evidence: Option<String>,
+    /// Every request, if they are kept, in the order in which they ended.
+    pub journal: Option<Vec<Fate>>,
     timeout: Duration,
     first: Serial,
     oldest: Serial,
@@ -106,6 +116,7 @@ impl Book {
             extras: Extras::default(),
             completed: 0,
             evidence: None,
+            journal: None,
             timeout,
             first,
             oldest: first,
@@ -185,6 +196,9 @@ impl Book {
         let tally = &mut self.tallies[usize::from(row)];
         tally.ok += 1;
         tally.latency.saturating_record((now - due).as_nanos() as u64);
+        if let Some(journal) = &mut self.journal {
+            journal.push(Fate { due, latency: Some(now - due) });
+        }
         if is_last {
             self.completed += 1;
             self.close(serial);
@@ -237,6 +251,9 @@ impl Book {
     #[inline]
     fn close(&mut self, serial: Serial) -> Option<&mut Tally> {
         let closed = self.exchanges.get_mut(serial.checked_sub(self.oldest)? as usize)?.take()?;
+        if let Some((due, journal)) = closed.due.zip(self.journal.as_mut()) {
+            journal.push(Fate { due, latency: None });
+        }
         if closed.is_repeated {
             self.excuse(serial, Excuse::Repeated);
         }

@@ -10,7 +10,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::arguments::Offer;
 use super::book::Book;
-use super::report::{Effort, Recorder, Report};
+use super::report::{BEHIND, Effort, Recorder, Report};
 use super::schedule::Schedule;
 use super::wire::{Path, Post, Wire};
 
@@ -24,6 +24,22 @@ const ATTENTION: Duration = Duration::from_micros(200);
 const CONNECT_WITHIN: Duration = Duration::from_secs(10);
 /// For a proxy to find our far end, and for an answer that comes twice.
 const SETTLE: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy)]
+pub struct Manner {
+    /// It is behind while a request or an input has waited on it for longer.
+    pub tolerance: Duration,
+    /// After each load, for answers that come twice.
+    pub linger: Duration,
+    /// Whether it sends by [`crate::load::SegmentingPort`], which is for loopback.
+    pub segments: bool,
+}
+
+impl Default for Manner {
+    fn default() -> Manner {
+        Manner { tolerance: BEHIND, linger: SETTLE, segments: false }
+    }
+}
 
 pub struct Turn<'a> {
     pub now: Time,
@@ -52,33 +68,37 @@ pub trait Protocol {
     /// The requests that it has answered as the far end.
     fn answered(&self) -> u64;
 
+    /// Meanwhile exchange N is the registration of user N.
+    fn set_enrolling(&mut self, _: bool) {}
+
     fn take_leave(&mut self, _: &mut Post) {}
 }
 
 pub struct Engine {
     pub wire: Wire,
-    clock: Clock,
+    pub clock: Clock,
+    manner: Manner,
     book: Book,
     is_interrupted: Arc<AtomicBool>,
 }
 
 impl Engine {
-    /// A first signal ends the run with its results, and a second at once.
-    pub fn new(wire: Wire) -> Result<Engine> {
-        let is_interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
-            signal_hook::flag::register_conditional_shutdown(signal, 1, is_interrupted.clone())?;
-            signal_hook::flag::register(signal, is_interrupted.clone())?;
-        }
-        Ok(Engine {
-            wire,
-            clock: Clock::start(),
-            book: Book::new(0, Duration::ZERO, 0),
-            is_interrupted,
-        })
+    pub fn new(wire: Wire, manner: Manner) -> Engine {
+        let (clock, book) = (Clock::start(), Book::new(0, Duration::ZERO, 0));
+        Engine { wire, clock, manner, book, is_interrupted: Arc::default() }
     }
 
-    pub fn connect(&mut self, protocol: &mut impl Protocol, offer: &Offer) -> Result<()> {
+    /// A first signal ends the run with its results, and a second at once.
+    pub fn catch_signals(&self) -> Result<()> {
+        for signal in [SIGINT, SIGTERM] {
+            let flag = || self.is_interrupted.clone();
+            signal_hook::flag::register_conditional_shutdown(signal, 1, flag())?;
+            signal_hook::flag::register(signal, flag())?;
+        }
+        Ok(())
+    }
+
+    pub fn connect(&mut self, protocol: &mut dyn Protocol, offer: &Offer) -> Result<()> {
         let (deadline, listeners) = (self.clock.now() + CONNECT_WITHIN, offer.answer.len());
         while !(self.wire.post.is_connected() && protocol.has_been_found(listeners)) {
             self.idle(protocol, NAP)?;
@@ -98,15 +118,16 @@ impl Engine {
 
     pub fn offer(
         &mut self,
-        protocol: &mut impl Protocol,
+        protocol: &mut dyn Protocol,
         mut schedule: Schedule,
         timeout: Duration,
         mut recorder: Recorder,
     ) -> Result<Report> {
         self.book = Book::new(recorder.rows(), timeout, self.book.next_serial());
+        self.book.journal = recorder.keeps_journal.then(Vec::new);
         let (start, mut effort) = (self.clock.now(), Effort::default());
         let (mut next, mut end) = (schedule.next().map(|it| start + it), start + schedule.span);
-        let (mut now, drops_before) = (start, self.own_drops());
+        let (mut now, mut all_read, drops_before) = (start, start, self.own_drops());
         recorder.begin(start, schedule.span)?;
         while next.is_some() || now < end || !self.book.is_empty() {
             let mut is_busy = self.wire.receive(now, protocol, &mut self.book)?;
@@ -130,13 +151,22 @@ impl Engine {
             self.book.expire(now);
             self.wire.flush(now);
             recorder.tick(now, &mut self.book);
+            let wait = (next.unwrap_or(Time::NEVER).min(timer) - now).saturating_sub(OVERSLEEP);
             if !is_busy {
-                self.rest((next.unwrap_or(Time::NEVER).min(timer) - now).saturating_sub(OVERSLEEP));
+                self.rest(wait);
             }
             let began = std::mem::replace(&mut now, self.clock.now());
-            effort.busy += if is_busy && began < end { now - began } else { Duration::ZERO };
+            if !self.wire.has_more {
+                // Input would have ended a sleep.
+                all_read = if is_busy || wait.is_zero() { began } else { now };
+            }
+            if began < end {
+                let waited = now - all_read.min(next.unwrap_or(Time::NEVER));
+                effort.lagging += waited.saturating_sub(self.manner.tolerance).min(now - began);
+                effort.busy += if is_busy { now - began } else { Duration::ZERO };
+            }
         }
-        self.idle(protocol, SETTLE)?;
+        self.idle(protocol, self.manner.linger)?;
         effort.span = end - start;
         effort.dropped = self.own_drops() - drops_before;
         effort.disconnections = self.wire.disconnections;
@@ -144,7 +174,7 @@ impl Engine {
     }
 
     /// Only answers. Returns how many requests it has.
-    pub fn serve(&mut self, protocol: &mut impl Protocol, span: Duration) -> Result<u64> {
+    pub fn serve(&mut self, protocol: &mut dyn Protocol, span: Duration) -> Result<u64> {
         let (end, mut last_request) = (self.clock.now() + span, Time::ZERO);
         loop {
             let now = self.clock.now();
@@ -162,12 +192,12 @@ impl Engine {
         }
     }
 
-    pub fn take_leave(&mut self, protocol: &mut impl Protocol) -> Result<()> {
+    pub fn take_leave(&mut self, protocol: &mut dyn Protocol) -> Result<()> {
         protocol.take_leave(&mut self.wire.post);
         self.idle(protocol, 4 * NAP)
     }
 
-    fn idle(&mut self, protocol: &mut impl Protocol, span: Duration) -> Result<()> {
+    fn idle(&mut self, protocol: &mut dyn Protocol, span: Duration) -> Result<()> {
         let end = self.clock.now() + span;
         while let Some(now) = Some(self.clock.now()).filter(|now| *now < end) {
             let is_busy = self.wire.receive(now, protocol, &mut self.book)?;

@@ -11,6 +11,7 @@ mod engine;
 mod mix;
 mod report;
 mod schedule;
+mod session;
 mod sip;
 mod stencil;
 mod versus;
@@ -19,13 +20,17 @@ mod wire;
 use std::io::{BufWriter, ErrorKind, Write, stdout};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
-pub use arguments::Load;
-use arguments::{Offer, Subscribers};
-use engine::{Engine, Protocol};
-use imsplane::internal::config::{Endpoint, Transport};
-use report::{Recorder, Report};
-use schedule::{Schedule, Stage};
+use anyhow::Result;
+pub use arguments::{Aim, Load, parse_span};
+use arguments::{Run, Subscribers};
+pub use book::Fate;
+use engine::Engine;
+pub use engine::Manner;
+use imsplane::internal::config::Endpoint;
+use report::Recorder;
+pub use report::{Latency, Report};
+pub use schedule::parse_rate;
+pub use session::Session;
 pub use versus::Generators;
 use wire::{Layout, Wire};
 
@@ -33,33 +38,17 @@ impl Load {
     /// Fails unless every request was sent in time and was answered well, once.
     pub fn run(self) -> Result<ExitCode> {
         let report = match self {
-            Load::Diameter { offer, options } => {
-                ensure!(offer.target.transport == Transport::Tcp, "Diameter needs a tcp:// target");
-                let client = diameter::Client::new(&options, &offer)?;
-                let (mut engine, recorder) = open(&offer, client.rows())?;
-                let far_end = diameter::FarEnd::new(&options.host, &options.realm, &offer.answer);
-                measure(
-                    &mut engine,
-                    &mut diameter::Peer::new(Some(client), far_end),
-                    &offer,
-                    recorder,
-                )?
+            Load::Diameter { run, offer, options } => {
+                measure(&Aim::Diameter { offer, options }, &run)?
             }
-            Load::Sip { offer, options } => {
-                let mix = sip::Mix::new(&options, &offer)?;
-                let (mut engine, recorder) = open(&offer, mix.rows())?;
-                let mut agent = sip::Agent::calling(mix, &options, &offer, engine.wire.local);
-                if options.register_first {
-                    register_everyone(&mut engine, &mut agent, &offer)?;
-                }
-                measure(&mut engine, &mut agent, &offer, recorder)?
-            }
+            Load::Sip { run, offer, options } => measure(&Aim::Sip { offer, options }, &run)?,
             Load::Answer(it) => {
                 let layout = Layout {
                     far_end: it.listen.iter().map(|it| it.at).collect(),
                     ..Layout::default()
                 };
-                let mut engine = Engine::new(Wire::open(&layout, &it.machine)?)?;
+                let mut engine = Engine::new(Wire::open(&layout, &it.machine)?, Manner::default());
+                engine.catch_signals()?;
                 eprintln!(
                     "answering at {}",
                     Vec::from_iter(layout.far_end.iter().map(Endpoint::to_string)).join(", ")
@@ -92,45 +81,16 @@ impl Load {
     }
 }
 
-/// Files are made before anything is sent, so that a wrong path costs no run.
-fn open(offer: &Offer, rows: Vec<String>) -> Result<(Engine, Recorder)> {
-    offer.check()?;
-    let recorder = Recorder::new(rows, offer)?;
-    let layout = Layout {
-        target: Some(offer.target),
-        from: offer.from,
-        connections: offer.connections.into(),
-        far_end: offer.answer.iter().map(|it| it.at).collect(),
-    };
-    Ok((Engine::new(Wire::open(&layout, &offer.machine)?)?, recorder))
-}
-
-fn measure(
-    engine: &mut Engine,
-    protocol: &mut impl Protocol,
-    offer: &Offer,
-    recorder: Recorder,
-) -> Result<Report> {
-    engine.connect(protocol, offer)?;
-    let schedule = Schedule::new(offer.stages(), offer.poisson.then_some(offer.seed));
-    let report = engine.offer(protocol, schedule, offer.timeout, recorder)?;
-    engine.take_leave(protocol)?;
+fn measure(aim: &Aim, run: &Run) -> Result<Report> {
+    run.check()?;
+    let mut session = Session::open(aim, Manner::default())?;
+    session.engine.catch_signals()?;
+    // Files are made before anything is sent, so that a wrong path costs no run.
+    let recorder = Recorder::new(session.rows.clone(), run)?;
+    session.connect(run.stages().iter().map(|it| it.from.max(it.to)).fold(1.0, f64::max))?;
+    let report = session.offer(run.stages(), recorder)?;
+    session.close()?;
     Ok(report)
-}
-
-/// At the highest rate of the schedule.
-fn register_everyone(engine: &mut Engine, agent: &mut sip::Agent, offer: &Offer) -> Result<()> {
-    let rate = offer.stages().iter().map(|it| it.from.max(it.to)).fold(1.0, f64::max);
-    let schedule = Schedule::new(vec![Stage::of_count(offer.users.users, rate)], None);
-    eprintln!("registering {} users", offer.users.users);
-    engine.connect(agent, offer)?;
-    agent.set_enrolling(true);
-    let report =
-        engine.offer(agent, schedule, offer.timeout, Recorder::quiet(vec!["REGISTER".into()]))?;
-    agent.set_enrolling(false);
-    (report.completed == offer.users.users)
-        .then_some(())
-        .with_context(|| format!("not all have registered\n{report}"))
 }
 
 fn write_users(users: &Subscribers, keys: &arguments::Keys) -> std::io::Result<()> {

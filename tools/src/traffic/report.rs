@@ -16,19 +16,22 @@ use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use imsplane_hw::clock::Time;
 use serde::Serialize;
 
-use super::arguments::Offer;
-use super::book::{Book, Extras, Tally};
+use super::arguments::Run;
+use super::book::{Book, Extras, Fate, Tally};
 use crate::units::{count, time};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// The generator is the limit if over a hundredth of its requests go this late.
-const BEHIND: Duration = Duration::from_millis(10);
+pub const BEHIND: Duration = Duration::from_millis(10);
+/// Or if it is behind, with its reading too, for this share of the time.
+const MOSTLY_BEHIND: f64 = 0.1;
 
 /// How the generator itself has fared.
 #[derive(Default)]
 pub struct Effort {
     pub span: Duration,
     pub busy: Duration,
+    pub lagging: Duration,
     pub not_sent: u64,
     pub dropped: u64,
     pub disconnections: u64,
@@ -39,6 +42,7 @@ pub struct Effort {
 
 /// Its thread does the adding up, printing and writing, so that none of it delays a request.
 pub struct Recorder {
+    pub keeps_journal: bool,
     rows: usize,
     scribe: Option<Scribe>,
     json: Option<File>,
@@ -68,11 +72,16 @@ pub struct Report {
     pub completed: u64,
     requests: Vec<Row>,
     #[serde(flatten)]
-    extras: Extras,
+    pub extras: Extras,
     disconnections: u64,
     first_wrong_answer: Option<String>,
-    generator: Generator,
+    pub generator: Generator,
     timeline: Vec<Second>,
+    /// Every kind of request together.
+    #[serde(skip)]
+    pub all: Tally,
+    #[serde(skip)]
+    pub journal: Vec<Fate>,
 }
 
 #[derive(Serialize)]
@@ -101,18 +110,20 @@ struct Counts {
     latency_us: Option<Latency>,
 }
 
-#[derive(Serialize)]
-struct Latency {
-    p50: f64,
-    p90: f64,
-    p99: f64,
-    p99_9: f64,
-    max: f64,
+#[derive(Clone, Copy, Serialize)]
+pub struct Latency {
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
+    pub p99_9: f64,
+    pub max: f64,
 }
 
 #[derive(Serialize)]
-struct Generator {
-    was_the_limit: bool,
+pub struct Generator {
+    pub was_the_limit: bool,
+    /// The share of the time in which a request or an input had waited too long on it.
+    pub behind: f64,
     /// The share of the time in which it had work.
     busy: f64,
     due: u64,
@@ -132,17 +143,17 @@ impl Effort {
 }
 
 impl Recorder {
-    pub fn new(names: Vec<String>, offer: &Offer) -> Result<Recorder> {
+    pub fn new(names: Vec<String>, run: &Run) -> Result<Recorder> {
         let create = |path: &Path| {
             File::create(path).with_context(|| format!("cannot write {}", path.display()))
         };
         let (json, hdr) = (
-            offer.json.as_deref().map(create).transpose()?,
-            offer.hdr.as_deref().map(create).transpose()?,
+            run.json.as_deref().map(create).transpose()?,
+            run.hdr.as_deref().map(create).transpose()?,
         );
         let mut recorder = Recorder { json, ..Recorder::quiet(names) };
         recorder.scribe =
-            recorder.scribe.map(|it| Scribe { hdr, shows_progress: !offer.quiet, ..it });
+            recorder.scribe.map(|it| Scribe { hdr, shows_progress: !run.quiet, ..it });
         Ok(recorder)
     }
 
@@ -156,6 +167,7 @@ impl Recorder {
             shows_progress: false,
         };
         Recorder {
+            keeps_journal: false,
             rows,
             scribe: Some(scribe),
             json: None,
@@ -163,6 +175,10 @@ impl Recorder {
             last: Time::ZERO,
             writer: None,
         }
+    }
+
+    pub fn with_journal(self) -> Recorder {
+        Recorder { keeps_journal: true, ..self }
     }
 
     pub fn rows(&self) -> usize {
@@ -192,6 +208,9 @@ impl Recorder {
         let thread = self.writer.take().map(|(_, thread)| thread).context("it has not begun")?;
         let Scribe { names, totals, seconds, .. } =
             thread.join().map_err(|_| anyhow!("the report's thread failed"))??;
+        let mut all = Tally::default();
+        totals.iter().for_each(|it| all.add(it));
+        let behind = effort.lagging.div_duration_f64(effort.span.max(effort.lagging).max(BEHIND));
         let rows = names.into_iter().zip(totals);
         let report = Report {
             version: 1,
@@ -205,7 +224,9 @@ impl Recorder {
             first_wrong_answer: book.evidence.take(),
             generator: Generator {
                 was_the_limit: effort.behind * 100 > effort.due
-                    || effort.not_sent + effort.dropped > 0,
+                    || effort.not_sent + effort.dropped > 0
+                    || behind > MOSTLY_BEHIND,
+                behind,
                 busy: effort.busy.div_duration_f64(effort.span.max(effort.busy).max(BEHIND)),
                 due: effort.due,
                 sent_late: effort.behind,
@@ -214,6 +235,8 @@ impl Recorder {
                 dropped: effort.dropped,
             },
             timeline: seconds,
+            all,
+            journal: book.journal.take().unwrap_or_default(),
         };
         if let Some(mut file) = self.json {
             writeln!(file, "{}", serde_json::to_string_pretty(&report)?)
@@ -273,20 +296,26 @@ impl Scribe {
 impl Counts {
     fn of(tally: &Tally) -> Counts {
         let Tally { sent, ok, wrong, lost, .. } = *tally;
-        let latency_us = (ok > 0).then(|| Latency::of(&tally.latency));
+        let latency_us = Latency::of(&tally.latency);
         Counts { sent, ok, errors: tally.error_count(), wrong, lost, latency_us }
     }
 }
 
 impl Latency {
-    fn of(times: &Histogram<u64>) -> Latency {
+    pub fn of(times: &Histogram<u64>) -> Option<Latency> {
         let [p50, p90, p99, p99_9, max] =
             [50.0, 90.0, 99.0, 99.9, 100.0].map(|it| times.value_at_percentile(it) as f64 / 1e3);
-        Latency { p50, p90, p99, p99_9, max }
+        (!times.is_empty()).then_some(Latency { p50, p90, p99, p99_9, max })
     }
 }
 
 impl Report {
+    /// Both include the exchanges that were due and never sent.
+    pub fn requests_and_failures(&self) -> (u64, u64) {
+        let requests = self.all.sent + self.generator.not_sent;
+        (requests, requests - self.all.ok)
+    }
+
     pub fn is_clean(&self) -> bool {
         self.requests.iter().all(|it| it.counts.ok == it.counts.sent)
             && self.extras.duplicates + self.extras.strays == 0
@@ -360,8 +389,10 @@ impl fmt::Display for Report {
         writeln!(
             f,
             "THE GENERATOR WAS THE LIMIT, so these figures understate the target. It was {busy:.0}% busy, sent {behind}\n\
-             requests over {} late (at worst {lag}), never sent {unsent}, and had no room for {dropped} datagrams.",
-            time(BEHIND)
+             requests over {} late (at worst {lag}), never sent {unsent}, had no room for {dropped} datagrams,\n\
+             and was behind with sending or reading for {:.0}% of the time.",
+            time(BEHIND),
+            100.0 * own.behind
         )
     }
 }

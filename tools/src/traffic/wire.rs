@@ -11,12 +11,13 @@ use imsplane::internal::{Boot, Config, Log, Node, ports};
 use imsplane_hw::clock::Time;
 use imsplane_hw::cores;
 use imsplane_hw::outbox::Outbox;
-use imsplane_hw::port::{Port, PortCounters};
+use imsplane_hw::port::{BURST, Port, PortCounters};
 use imsplane_hw::stream::{Ready, StreamPort};
 
 use super::arguments::Machine;
 use super::book::Book;
 use super::engine::{Protocol, Turn};
+use crate::load::SegmentingPort;
 
 const READ: usize = 64 << 10;
 /// What peers that do not read may leave waiting, in all. Further messages are dropped.
@@ -32,6 +33,7 @@ pub struct Layout {
     pub from: Option<SocketAddr>,
     pub connections: usize,
     pub far_end: Vec<Endpoint>,
+    pub segments: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +49,8 @@ pub struct Wire {
     pub disconnections: u64,
     /// Why the last connection to the target failed.
     pub last_error: Option<String>,
+    /// The last look at the inputs may have left some unread.
+    pub has_more: bool,
     pub counters: Arc<PortCounters>,
     port: Box<dyn Port>,
     streams: Box<dyn StreamPort>,
@@ -151,7 +155,11 @@ impl Wire {
             disconnections: 0,
             last_error: None,
             counters: node.workers[0].port.clone(),
-            port: queue.datagrams,
+            has_more: false,
+            port: match layout.segments {
+                true => Box::new(SegmentingPort::over(queue.datagrams)),
+                false => queue.datagrams,
+            },
             streams: queue.streams,
             inputs: (0..dialled).map(|_| Input::default()).collect(),
             ready: Vec::new(),
@@ -163,11 +171,13 @@ impl Wire {
     pub fn receive(
         &mut self,
         now: Time,
-        protocol: &mut impl Protocol,
+        protocol: &mut dyn Protocol,
         book: &mut Book,
     ) -> Result<bool> {
-        let post = &mut self.post;
+        self.has_more = false;
+        let (post, has_more) = (&mut self.post, &mut self.has_more);
         let mut is_busy = self.port.receive(now, &mut |burst| {
+            *has_more |= burst.datagrams.len() == BURST;
             for it in burst.datagrams {
                 let path = Path::Udp { socket: it.socket, remote: it.remote };
                 // A datagram leaves no stream to be confused.
@@ -212,7 +222,7 @@ impl Wire {
         &mut self,
         now: Time,
         key: usize,
-        protocol: &mut impl Protocol,
+        protocol: &mut dyn Protocol,
         book: &mut Book,
     ) -> Result<bool> {
         match self.post.outputs[key].state {
@@ -230,11 +240,13 @@ impl Wire {
         }
         let Input { bytes, filled } = &mut self.inputs[key];
         bytes.resize(bytes.len().max(*filled + READ), 0);
-        *filled += match self.streams.read(key, &mut bytes[*filled..][..READ]) {
+        let count = match self.streams.read(key, &mut bytes[*filled..][..READ]) {
             Ok(0) => anyhow::bail!("it closed the connection"),
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
             count => count?,
         };
+        *filled += count;
+        self.has_more |= count == READ;
         let turn = &mut Turn { now, book, post: &mut self.post };
         let used = protocol.read(turn, Path::Tcp(key), &bytes[..*filled])?;
         bytes.copy_within(used..*filled, 0);

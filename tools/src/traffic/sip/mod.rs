@@ -39,11 +39,6 @@ impl Agent {
         Agent { caller: None, far_end: FarEnd::new(keys) }
     }
 
-    /// Meanwhile exchange N is the registration of user N.
-    pub fn set_enrolling(&mut self, is_enrolling: bool) {
-        self.caller.iter_mut().for_each(|it| it.is_enrolling = is_enrolling);
-    }
-
     #[inline]
     fn handle(&mut self, turn: &mut Turn<'_>, path: Path, message: &Message<'_>) {
         match (&message.start_line, &mut self.caller) {
@@ -97,6 +92,10 @@ impl Protocol for Agent {
     /// A SIP proxy need say nothing before its first request.
     fn has_been_found(&self, _: usize) -> bool {
         true
+    }
+
+    fn set_enrolling(&mut self, is_enrolling: bool) {
+        self.caller.iter_mut().for_each(|it| it.is_enrolling = is_enrolling);
     }
 
     fn answered(&self) -> u64 {
