@@ -18,7 +18,7 @@ use super::dns::Asker;
 use super::handshaker::Handshaker;
 use super::log::{Log, LogReader};
 use super::node::{Boot, Node};
-use crate::diameter::subscribers::Watcher;
+use super::reload;
 use crate::ims::{hss, transfer};
 use crate::worker::ports::{self, Queue};
 use crate::worker::{self, Phase, Worker};
@@ -42,16 +42,15 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
     let admin = node.config.admin.as_ref().map(|admin| admin::bind(admin.listen)).transpose()?;
     let queues = ports::open(&node)?;
     let handshaker = Handshaker::start(&node).map_err(system_error("start a thread"))?;
-    let table = node.diameter.as_ref().and_then(|diameter| diameter.subscribers.clone());
-    let watcher = table.map(Watcher::start).transpose().map_err(system_error("start a thread"))?;
+    let reloads = reload::Thread::start(&node).map_err(system_error("start a thread"))?;
     let asker = Asker::new(&node);
     let mut daemon = Daemon {
         node,
         asker,
-        handshaker,
+        _handshaker: handshaker,
         hss,
         transfer,
-        watcher,
+        reloads,
         workers: Vec::new(),
         signals,
         reader,
@@ -73,11 +72,11 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
 struct Daemon {
     node: Arc<Node>,
     workers: Vec<JoinHandle<()>>,
-    handshaker: Handshaker,
+    _handshaker: Handshaker,
     asker: Asker,
     hss: hss::Threads,
     transfer: transfer::Threads,
-    watcher: Option<Watcher>,
+    reloads: reload::Thread,
     signals: Signals,
     reader: LogReader,
 }
@@ -113,6 +112,7 @@ impl Daemon {
             if self.workers.iter().any(JoinHandle::is_finished)
                 || self.hss.has_failed()
                 || self.transfer.has_failed()
+                || self.reloads.has_failed()
             {
                 return Err(OpenError::new(
                     "a worker has failed",
@@ -120,13 +120,7 @@ impl Daemon {
                 ));
             }
             match self.signals.pending().next() {
-                Some(SIGHUP) if self.node.tls.is_some() || self.watcher.is_some() => {
-                    self.handshaker.reload();
-                    self.watcher.iter().for_each(Watcher::reload);
-                }
-                Some(SIGHUP) => {
-                    tracing::warn!("SIGHUP ignored: a new configuration needs a restart")
-                }
+                Some(SIGHUP) => _ = self.node.reloads.ask(),
                 Some(_) => break,
                 None => thread::sleep(TICK),
             }

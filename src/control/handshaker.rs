@@ -1,4 +1,4 @@
-//! The thread that does TLS's public-key work, and the renewal of what it works with.
+//! The thread that does TLS's public-key work.
 
 use std::io;
 use std::sync::Arc;
@@ -26,19 +26,6 @@ impl Handshaker {
             })
         };
         Ok(Handshaker { node: node.clone(), thread: node.tls.clone().map(spawn).transpose()? })
-    }
-
-    /// Reads the files of `[tls]` again. Connections that are open stay as they are.
-    pub fn reload(&self) {
-        match self.node.tls.as_ref().zip(self.node.config.reread_credentials()) {
-            Some((tls, Ok(credentials))) => {
-                let expires = humantime::format_rfc3339_seconds(credentials.certificate.expires());
-                tls.replace_credentials(Arc::new(credentials));
-                tracing::info!("reloaded the TLS certificate, which expires at {expires}");
-            }
-            Some((_, Err(why))) => tracing::warn!("kept the old TLS certificate: {why}"),
-            None => {}
-        }
     }
 }
 

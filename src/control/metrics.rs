@@ -46,9 +46,10 @@ impl fmt::Debug for Metrics {
 impl Collector for Metrics {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
         let node = &self.0;
-        let diameter = node.diameter.iter().map(|shared| ("diameter", shared.metrics()));
+        let edition = node.edition();
+        let diameter = edition.diameter.iter().map(|shared| ("diameter", shared.metrics()));
         let protocols: Vec<_> =
-            diameter.chain(node.sip.iter().map(|shared| ("sip", shared.metrics()))).collect();
+            diameter.chain(edition.sip.iter().map(|shared| ("sip", shared.metrics()))).collect();
 
         let help = "Log lines beyond the rate limit";
         let mut stages = vec![

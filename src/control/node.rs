@@ -1,8 +1,10 @@
 //! What a node's workers and its control threads share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use arc_swap::ArcSwap;
 use crossbeam::atomic::AtomicCell;
 use imsplane_hw::clock::Clock;
 use imsplane_hw::port::PortCounters;
@@ -10,20 +12,25 @@ use imsplane_hw::port::PortCounters;
 use super::config::Config;
 use super::dns::Resolver;
 use super::dns::update::Updates;
+use super::edition::Edition;
 use super::log::Log;
+use super::reload;
 use super::roster::Roster;
 use crate::ims::transfer::Transfer;
 use crate::ims::{Cscfs, hss};
 use crate::nexthop::Liveness;
+use crate::tls;
 use crate::worker::thread::Load;
 use crate::worker::{Mesh, Phase, Protocol, Pulse, Seat, WorkerCounters};
-use crate::{diameter, sip, tls};
 
 pub struct Node {
+    /// As it was at the start. What a reload can change is in [`Node::edition`].
     pub config: Config,
+    edition: ArcSwap<Edition>,
+    /// Lets a worker learn from one load a turn that nothing has changed.
+    edition_number: AtomicU64,
+    pub reloads: reload::Desk,
     pub workers: Vec<WorkerStatus>,
-    pub diameter: Option<Arc<diameter::Shared>>,
-    pub sip: Option<sip::Shared>,
     pub(crate) cscfs: Cscfs,
     pub hss: Option<Arc<hss::Gate>>,
     pub transfer: Transfer,
@@ -38,7 +45,7 @@ pub struct Node {
     pub roster: Roster,
     pub phase: AtomicCell<Phase>,
     pub stopped: AtomicBool,
-    seed: u64,
+    pub(super) boot: Boot,
 }
 
 #[derive(Default)]
@@ -46,6 +53,8 @@ pub struct WorkerStatus {
     pub counters: Arc<WorkerCounters>,
     pub port: Arc<PortCounters>,
     pub load: Arc<Load>,
+    /// The number of the edition that it follows.
+    pub edition: AtomicU64,
     /// The phase of the shutdown in which it has nothing left to wait for.
     pub settled_in: AtomicCell<Option<Phase>>,
 }
@@ -61,17 +70,18 @@ pub struct Boot {
 }
 
 impl Node {
-    pub fn new(config: Config, boot: Boot, log: Log) -> Node {
+    pub fn new(mut config: Config, boot: Boot, log: Log) -> Node {
+        let edition = Edition::first(config.clone(), &boot);
+        // Only an edition may hold the subscriber table, or it would never be freed.
+        config.diameter.iter_mut().for_each(|it| _ = it.table.take());
         let workers = config.dataplane.workers();
         let credentials = config.tls.as_ref().and_then(|tls| tls.credentials.as_ref());
         let mesh = Arc::new(Mesh::new(workers));
         Node {
             workers: (0..workers).map(|_| WorkerStatus::default()).collect(),
-            diameter: config
-                .diameter
-                .as_ref()
-                .map(|it| Arc::new(diameter::Shared::new(it, workers, &boot))),
-            sip: sip::Shared::new(&config, &boot),
+            edition: ArcSwap::from_pointee(edition),
+            edition_number: AtomicU64::new(0),
+            reloads: reload::Desk::default(),
             cscfs: Cscfs::new(&config, &boot),
             tls: config.tls.as_ref().zip(credentials).map(|(tls, credentials)| {
                 Arc::new(tls::Shared::new(credentials.clone(), *tls.max_handshakes, workers))
@@ -96,13 +106,33 @@ impl Node {
             roster: Roster::default(),
             phase: AtomicCell::new(Phase::Running),
             stopped: AtomicBool::new(false),
-            seed: boot.seed,
+            boot,
             config,
         }
     }
 
+    pub fn edition(&self) -> Arc<Edition> {
+        self.edition.load_full()
+    }
+
+    #[inline]
+    pub fn has_edition_after(&self, number: u64) -> bool {
+        self.edition_number.load(Acquire) > number
+    }
+
+    /// Returns the old one.
+    pub(super) fn replace_edition(&self, edition: Edition) -> Arc<Edition> {
+        let number = edition.number;
+        // The number comes first: a worker that has the edition must not hand work to one that
+        // cannot know of it yet.
+        self.edition_number.store(number, Release);
+        let old = self.edition.swap(Arc::new(edition));
+        (0..self.workers.len()).for_each(|worker| self.mesh.wake(worker));
+        old
+    }
+
     pub fn seat(&self, index: usize) -> Seat {
-        let seed = self.seed.wrapping_add(index as u64);
+        let seed = self.boot.seed.wrapping_add(index as u64);
         Seat {
             index,
             workers: self.workers.len(),
@@ -115,8 +145,9 @@ impl Node {
 
     /// Every pool, after the table of the configuration that has it.
     pub fn pools(&self) -> Vec<(&'static str, Protocol, Arc<Liveness>)> {
-        let diameter = self.diameter.iter().flat_map(|shared| shared.pools());
-        let sip = self.sip.iter().flat_map(|shared| shared.pools());
+        let edition = self.edition();
+        let diameter = edition.diameter.iter().flat_map(|shared| shared.pools());
+        let sip = edition.sip.iter().flat_map(|shared| shared.pools());
         let sip = sip.map(|(role, pool)| (role, Protocol::Sip, pool));
         diameter.map(|pool| ("diameter", Protocol::Diameter, pool)).chain(sip).collect()
     }

@@ -1,4 +1,5 @@
-//! Every name that the configuration gives, arranged for look-up. It never changes.
+//! Every name that the configuration gives, arranged for look-up. A reload makes a new one, in
+//! which each pool and each instance has the index that it had.
 
 use std::hash::Hasher;
 use std::sync::Arc;
@@ -12,8 +13,9 @@ use super::mediation::Edits;
 use super::overload;
 use super::routing::Rule;
 use crate::control::config::diameter::{self as config, Diameter, HostPattern, Kind};
+use crate::control::config::positions::{self, Pool as _};
 use crate::control::node::Boot;
-use crate::nexthop::{Member, Policy, stable_hash};
+use crate::nexthop::{Member, Policy, Standing, stable_hash};
 use crate::wire::diameter::{Builder, HEADER_LEN, Header, Key, avp};
 
 /// Names a peer on every worker.
@@ -36,15 +38,19 @@ pub struct ClientId(pub u64);
 pub struct Directory {
     pub config: Diameter,
     pub local: Local,
+    /// These two include what has left the configuration.
     pub pools: Vec<Pool>,
-    /// Those of all pools, in the order of the file.
     pub instances: Vec<Instance>,
+    /// The names and indexes of the pools that serve, in the order of the file.
+    serving: Vec<(Arc<str>, usize)>,
+    /// The instances that a request may name: those that serve, and then those that leave.
+    named: Vec<usize>,
     pub gateways: Vec<Gateway>,
     pub masks: Masks,
     pub rules: Vec<Rule>,
     /// Whether a request's host and realm may not be all that decides where it goes.
     pub has_rules_or_roles: bool,
-    pub edits: Edits,
+    pub edits: Arc<Edits>,
     /// Whether a user's requests may belong in a pool of their own.
     pub routes_by_user: bool,
     /// Whether it pays to remember which identities belong to one user.
@@ -59,7 +65,9 @@ pub struct Pool {
     pub host: Arc<str>,
     pub realm: Arc<str>,
     pub applications: Vec<u32>,
-    pub first_instance: usize,
+    pub is_serving: bool,
+    /// By member, its index among all instances.
+    pub instances: Vec<usize>,
     pub is_agents: bool,
     pub is_hidden: bool,
     /// Its agents take the requests for any host of its realm.
@@ -79,6 +87,29 @@ pub struct Pool {
 }
 
 impl Pool {
+    fn new(node: &Diameter, pool: &config::Pool, instances: Vec<usize>) -> Pool {
+        let (host, stateful) = (pool.host.0.as_bytes(), pool.stateful_applications());
+        Pool {
+            host: pool.host.0.clone(),
+            realm: pool.realm.as_ref().unwrap_or(&node.realm).0.clone(),
+            applications: pool.applications.iter().map(|id| id.0).collect(),
+            is_serving: pool.is_serving(),
+            instances,
+            is_agents: pool.kind == Kind::Agents,
+            is_hidden: pool.is_hidden(),
+            reaches_realm: pool.kind == Kind::Agents && pool.realm.is_some(),
+            stateful_bits: stateful.iter().fold(0, |it, id| it | 1 << (id % 64)),
+            stateful,
+            is_keyed: pool.spec().policy == Policy::Hash,
+            follows_registrations: pool.follows_registrations(),
+            reacts_to_overload: pool.overload_control,
+            is_plain: pool.kind == Kind::Servers && !pool.overload_control && node.edits.is_empty(),
+            destination_host: encode(avp::DESTINATION_HOST, host),
+            route_record: encode(avp::ROUTE_RECORD, host),
+            origin_host: encode(avp::ORIGIN_HOST, host),
+        }
+    }
+
     #[inline(always)]
     pub fn is_stateful(&self, application: u32) -> bool {
         self.stateful_bits >> (application % 64) & 1 == 1 && self.stateful.contains(&application)
@@ -89,6 +120,7 @@ pub struct Instance {
     pub host: Arc<str>,
     pub pool: usize,
     pub member: Member,
+    pub standing: Standing,
     /// The worker whose connection stands for its health, and serves those that have none.
     pub worker: usize,
     pub is_on_every_worker: bool,
@@ -98,6 +130,22 @@ pub struct Instance {
     pub destination_host: Vec<u8>,
 }
 
+impl Instance {
+    fn new(config: &config::Pool, (pool, member): (usize, usize), worker: usize) -> Instance {
+        let config::Instance { host, standing, .. } = &config.instances[member];
+        Instance {
+            host: host.0.clone(),
+            pool,
+            member: Member::new(member),
+            standing: *standing,
+            worker,
+            is_on_every_worker: config.connection_per_worker,
+            session_tag: format!(";{}", stable_hash(host.0.as_bytes()) as u32).into(),
+            destination_host: encode(avp::DESTINATION_HOST, host.0.as_bytes()),
+        }
+    }
+}
+
 /// A client that is an agent, with other hosts behind it.
 pub struct Gateway {
     pub id: ClientId,
@@ -105,43 +153,35 @@ pub struct Gateway {
 }
 
 impl Directory {
-    pub fn new(config: &Diameter, workers: usize, boot: &Boot) -> Directory {
-        let (mut pools, mut instances) = (Vec::new(), Vec::new());
-        for pool in &config.pools {
-            let first_instance = instances.len();
-            instances.extend(pool.instances.iter().enumerate().map(|(index, instance)| Instance {
-                host: instance.host.0.clone(),
-                pool: pools.len(),
-                member: Member::new(index),
-                worker: (first_instance + index) % workers,
-                is_on_every_worker: pool.connection_per_worker,
-                session_tag: format!(";{}", stable_hash(instance.host.0.as_bytes()) as u32).into(),
-                destination_host: encode(avp::DESTINATION_HOST, instance.host.0.as_bytes()),
-            }));
-            pools.push(Pool {
-                host: pool.host.0.clone(),
-                realm: pool.realm.as_ref().unwrap_or(&config.realm).0.clone(),
-                applications: pool.applications.iter().map(|id| id.0).collect(),
-                first_instance,
-                is_agents: pool.kind == Kind::Agents,
-                is_hidden: pool.is_hidden(),
-                reaches_realm: pool.kind == Kind::Agents && pool.realm.is_some(),
-                stateful: pool.stateful_applications(),
-                stateful_bits: pool
-                    .stateful_applications()
-                    .iter()
-                    .fold(0, |it, id| it | 1 << (id % 64)),
-                is_keyed: pool.spec().policy == Policy::Hash,
-                follows_registrations: pool.follows_registrations(),
-                reacts_to_overload: pool.overload_control,
-                is_plain: pool.kind == Kind::Servers
-                    && !pool.overload_control
-                    && config.edits.is_empty(),
-                destination_host: encode(avp::DESTINATION_HOST, pool.host.0.as_bytes()),
-                route_record: encode(avp::ROUTE_RECORD, pool.host.0.as_bytes()),
-                origin_host: encode(avp::ORIGIN_HOST, pool.host.0.as_bytes()),
-            });
+    pub fn new(
+        config: &Diameter,
+        workers: usize,
+        boot: &Boot,
+        old: Option<&Directory>,
+    ) -> Directory {
+        let mut instances =
+            Vec::from_iter((0..old.map_or(0, |it| it.instances.len())).map(|_| None));
+        let mut pools = Vec::new();
+        for (at, pool) in config.pools.iter().enumerate() {
+            let known = old.and_then(|old| old.pools.get(at));
+            let mut indexes = known.map_or(Vec::new(), |it| it.instances.clone());
+            while indexes.len() < pool.instances.len() {
+                indexes.push(instances.len());
+                instances.push(None);
+            }
+            for (member, &index) in indexes.iter().enumerate() {
+                instances[index] = Some(Instance::new(pool, (at, member), index % workers));
+            }
+            pools.push(Pool::new(config, pool, indexes));
         }
+        let instances =
+            Vec::from_iter(instances.into_iter().map(|it| it.expect("no pool shrinks")));
+        let standing = |index: &usize| -> Standing { instances[*index].standing };
+        let named = (0..instances.len()).filter(|it| standing(it) == Standing::Serving);
+        let named =
+            named.chain((0..instances.len()).filter(|it| standing(it).is_leaving())).collect();
+        let serving = positions::serving(&config.pools).into_iter();
+        let serving = Vec::from_iter(serving.map(|at| (pools[at].host.clone(), at)));
         let gateways = config.clients.iter().filter_map(|client| match &*client.host {
             HostPattern::Exact(name) if !client.relays_for.is_empty() => {
                 let id = client_id(&boot.secret, name.0.as_bytes());
@@ -149,16 +189,18 @@ impl Directory {
             }
             _ => None,
         });
-        let hidden = instances.iter().filter(|it| pools[it.pool].is_hidden);
+        let hidden =
+            instances.iter().filter(|it| pools[it.pool].is_hidden && !it.standing.is_gone());
         let rules = Vec::from_iter(config.routes.iter().map(|route| Rule::new(route, config)));
         let routes_by_user = config.subscribers.is_some() || rules.iter().any(Rule::is_by_user);
         Directory {
             has_rules_or_roles: !rules.is_empty() || !config.parties.is_empty(),
             rules,
-            edits: Edits::new(config),
+            edits: Arc::new(Edits::new(config, old.map(|it| &*it.edits))),
             routes_by_user,
-            learns_identities: pools.iter().any(|pool| pool.follows_registrations)
-                || routes_by_user && !pools.is_empty(),
+            learns_identities: pools
+                .iter()
+                .any(|it| it.is_serving && (it.follows_registrations || routes_by_user)),
             overload_features: overload::supported_features(),
             config: config.clone(),
             local: Local::new(config, boot),
@@ -166,6 +208,8 @@ impl Directory {
             masks: Masks::new(hidden.map(|it| (&it.host, &pools[it.pool].host))),
             pools,
             instances,
+            serving,
+            named,
             workers,
             secret: boot.secret,
         }
@@ -191,9 +235,23 @@ impl Directory {
         Some(&self.pools[self.instances[index].pool])
     }
 
-    pub fn instances_of(&self, pool: usize) -> &[Instance] {
-        let count = self.config.pools[pool].instances.len();
-        &self.instances[self.pools[pool].first_instance..][..count]
+    /// Those that serve, and then those that leave.
+    pub fn instances_of(&self, pool: usize) -> impl Iterator<Item = &Instance> {
+        let all = || self.pools[pool].instances.iter().map(|&index| &self.instances[index]);
+        let serving = all().filter(|it| it.standing == Standing::Serving);
+        serving.chain(all().filter(|it| it.standing.is_leaving()))
+    }
+
+    /// In the order of the file.
+    #[inline]
+    pub fn serving_pools(&self) -> impl Iterator<Item = usize> {
+        self.serving.iter().map(|&(_, pool)| pool)
+    }
+
+    /// A target of the subscriber table may be no pool at all.
+    #[inline]
+    pub fn is_serving(&self, target: usize) -> bool {
+        self.pools.get(target).is_some_and(|pool| pool.is_serving)
     }
 
     /// Whether `host` is this node, or something in it outside the pool `besides`.
@@ -213,7 +271,7 @@ impl Directory {
     /// Whether this worker dials the instance.
     pub fn holds(&self, worker: usize, instance: usize) -> bool {
         let instance = &self.instances[instance];
-        instance.worker == worker || instance.is_on_every_worker
+        !instance.standing.is_gone() && (instance.worker == worker || instance.is_on_every_worker)
     }
 
     /// What the file says of an instance, and of its pool.
@@ -225,11 +283,11 @@ impl Directory {
 
     #[inline(always)]
     pub fn find_pool(&self, host: &[u8]) -> Option<usize> {
-        self.pools.iter().position(|pool| is_same(&pool.host, host))
+        self.serving.iter().find(|(name, _)| is_same(name, host)).map(|&(_, pool)| pool)
     }
 
     pub fn find_instance(&self, host: &[u8]) -> Option<usize> {
-        self.instances.iter().position(|instance| is_same(&instance.host, host))
+        self.named.iter().copied().find(|&index| is_same(&self.instances[index].host, host))
     }
 }
 

@@ -62,7 +62,7 @@ pub fn owner_of<'a>(session: &[u8], directory: &'a Directory, pool: usize) -> Op
     if session.get(host.len()) != Some(&b';') || !session.starts_with(host) {
         return None;
     }
-    directory.instances_of(pool).iter().find(|it| session.ends_with(&it.session_tag))
+    directory.instances_of(pool).find(|it| session.ends_with(&it.session_tag))
 }
 
 /// Of a session whose [`owner_of`] is `owner`.

@@ -6,7 +6,11 @@ use crate::control::config::Located;
 use crate::control::config::diameter::{self as config, Conditions, Diameter, Verb};
 use crate::wire::diameter::{Avp, Avps, Builder, Key, MANDATORY, Message, avp};
 
-pub struct Edits(Vec<Edit>);
+pub struct Edits {
+    list: Vec<Edit>,
+    /// Each edition of the configuration has the next.
+    serial: u32,
+}
 
 struct Edit {
     conditions: Conditions,
@@ -25,10 +29,20 @@ struct Change {
 
 /// The edits that apply to a request and its answer, a bit each.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Chosen(u64);
+pub struct Chosen {
+    bits: u64,
+    serial: u32,
+}
+
+impl Chosen {
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.bits == 0
+    }
+}
 
 impl Edits {
-    pub fn new(config: &Diameter) -> Edits {
+    pub fn new(config: &Diameter, old: Option<&Edits>) -> Edits {
         let change = |change: &Located<config::Change>| {
             let (verb, path, value) = change.read().expect("the configuration has been checked");
             let usual = path.0.last().is_some_and(|&key| avp::is_mandatory(key));
@@ -41,7 +55,17 @@ impl Edits {
             request: edit.request.iter().map(change).collect(),
             answer: edit.answer.iter().map(change).collect(),
         };
-        Edits(config.edits.iter().map(edit).collect())
+        let serial = old.map_or(0, |old| old.serial.wrapping_add(1));
+        Edits { list: config.edits.iter().map(edit).collect(), serial }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
+    /// Whether some of these are what was chosen.
+    pub fn gave(&self, chosen: Chosen) -> bool {
+        !chosen.is_empty() && chosen.serial == self.serial
     }
 
     #[inline]
@@ -50,13 +74,15 @@ impl Edits {
             (edit.pool.is_none() || edit.pool == pool)
                 && conditions::hold(&edit.conditions, request, peer)
         };
-        Chosen(self.0.iter().rev().fold(0, |bits, edit| bits << 1 | u64::from(applies(edit))))
+        let bits =
+            self.list.iter().rev().fold(0, |bits, edit| bits << 1 | u64::from(applies(edit)));
+        Chosen { bits, serial: self.serial }
     }
 
     /// Edits the message that lies in `buffer` from `start`.
     #[inline]
     pub fn apply(&self, chosen: Chosen, buffer: &mut Vec<u8>, start: usize, scratch: &mut Vec<u8>) {
-        if chosen.0 != 0 {
+        if !chosen.is_empty() {
             self.apply_some(chosen, buffer, start, scratch);
         }
     }
@@ -69,7 +95,7 @@ impl Edits {
         scratch: &mut Vec<u8>,
     ) {
         let is_request = Message::built(&buffer[start..]).header().is_request();
-        let edits = self.0.iter().zip(0..).filter(|(_, bit)| chosen.0 >> bit & 1 == 1);
+        let edits = self.list.iter().zip(0..).filter(|(_, bit)| chosen.bits >> bit & 1 == 1);
         for change in edits.flat_map(|(it, _)| if is_request { &it.request } else { &it.answer }) {
             let message = take_back(buffer, start, scratch);
             change

@@ -55,18 +55,25 @@ pub struct Agent {
 }
 
 impl Agent {
-    pub fn new(shared: Arc<Shared>, seat: &Seat, links: &mut Links) -> Agent {
-        let mut peers = Peers::new(&shared, seat);
+    pub fn new(shared: &Shared, seat: &Seat, links: &mut Links) -> Agent {
+        let mut peers = Peers::new(shared, seat);
         if !shared.directory.config.parties.is_empty() {
             peers.admit_roles(links);
         }
         Agent {
             peers,
-            relay: Relay::new(&shared, seat),
+            relay: Relay::new(shared, seat),
             phase: Phase::Running,
             directory: shared.directory.clone(),
             spare_batch: Vec::new(),
         }
+    }
+
+    pub fn reload(&mut self, now: Time, shared: &Shared, seat: &Seat, out: &mut Output) {
+        self.directory = shared.directory.clone();
+        self.peers.reload(now, &shared.directory, &mut out.links);
+        self.relay.reload(now, shared, seat, &self.peers, &out.links);
+        self.pass_on_changes(now, out);
     }
 
     /// Tells the relay what has become of peers.

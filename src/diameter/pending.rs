@@ -37,6 +37,8 @@ pub struct Entry {
     /// Some peer was passed over because it was at a limit, or not keeping up. Or it was too busy
     /// for a session that it may have.
     pub met_congestion: bool,
+    /// An instance has lacked its registration or session, so one that is drained may have that.
+    pub is_searching: bool,
     /// The present attempt is a retry that was charged to the pool's budget.
     pub is_charged: bool,
     /// It counts towards its sender's `max_in_flight`.
@@ -118,6 +120,7 @@ impl Pending {
             redirects: 0,
             redirected_to: None,
             met_congestion: false,
+            is_searching: false,
             is_charged: false,
             is_counted: false,
             restores_echoes: false,

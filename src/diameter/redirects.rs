@@ -37,6 +37,13 @@ impl Redirects {
         }
     }
 
+    pub fn reload(&mut self, directory: &Directory) {
+        self.usages.resize(directory.pools.len(), 0);
+        for (usages, pool) in self.usages.iter_mut().zip(&directory.config.pools) {
+            *usages *= u8::from(pool.follow_redirects);
+        }
+    }
+
     pub fn part(&self, target: Target) -> Part {
         self.targets[usize::from(target.0)]
     }

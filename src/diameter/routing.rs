@@ -189,7 +189,7 @@ pub fn by_rules<'a>(
             let refuses = counts && (holds(request) || named_pool.is_some_and(holds_for));
             return refuses.then_some(Err(Refusal::Forbidden(rule.result)));
         }
-        let pool = rule.pool.or(target.filter(|&it| it < directory.pools.len()));
+        let pool = rule.pool.or(target.filter(|&it| directory.is_serving(it)));
         if named.is_some() && !rule.conditions.host.is_written() {
             // Without Destination-Host it would have gone to the same pool, and met no later rule.
             let agrees = rule.action == Action::Relay && pool.is_some() && pool == named_pool;
@@ -252,11 +252,11 @@ pub fn by_realm(
         (any_will_do || pool.reaches_realm) && is_same(&pool.realm, realm)
     };
     let serves = |pool: usize| directory.pools[pool].applications.contains(&application);
-    let home = query.user.target().filter(|&pool| pool < directory.pools.len());
+    let home = query.user.target().filter(|&pool| directory.is_serving(pool));
     if let Some(pool) = home.filter(|&pool| is_in_realm(pool) && serves(pool)) {
         return Ok(Route::Home(pool));
     }
-    let mut in_realm = (0..directory.pools.len()).filter(|&pool| is_in_realm(pool));
+    let mut in_realm = directory.serving_pools().filter(|&pool| is_in_realm(pool));
     let unknown = if any_will_do { Refusal::UnknownRealm } else { Refusal::UnknownHost };
     let first = in_realm.next().ok_or(unknown)?;
     let pool = if serves(first) { first } else { in_realm.find(|&it| serves(it)).unwrap_or(first) };

@@ -111,7 +111,7 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(config: &Diameter, workers: usize, boot: &Boot) -> Shared {
-        let directory = Arc::new(Directory::new(config, workers, boot));
+        let directory = Arc::new(Directory::new(config, workers, boot, None));
         let has_use = directory.learns_identities;
         Shared {
             aliases: Arc::new(Aliases::new(if has_use { *config.max_identities } else { 0 })),
@@ -126,8 +126,35 @@ impl Shared {
         }
     }
 
+    /// The same agent with another configuration, whose pools are at the same positions.
+    pub fn next(&self, config: &Diameter, boot: &Boot) -> Shared {
+        let (workers, old) = (self.figures.len(), &*self.directory);
+        let directory = Arc::new(Directory::new(config, workers, boot, Some(old)));
+        let mut occupancies = self.occupancies.clone();
+        occupancies.resize_with(directory.instances.len(), Arc::default);
+        Shared {
+            aliases: match directory.learns_identities && !old.learns_identities {
+                true => Arc::new(Aliases::new(*config.max_identities)),
+                false => self.aliases.clone(),
+            },
+            subscribers: config.table.get().cloned(),
+            priorities: self.priorities.with_default(&config.default_priority),
+            debts: self.debts.clone(),
+            occupancies,
+            directory,
+            pools: Liveness::succeed(&self.pools, config.pools.iter().map(|pool| pool.spec())),
+            figures: self.figures.clone(),
+            latency: self.latency.clone(),
+        }
+    }
+
+    /// In the order of the file.
     pub fn pools(&self) -> Vec<Arc<Liveness>> {
-        self.pools.clone()
+        self.directory.serving_pools().map(|pool| self.pools[pool].clone()).collect()
+    }
+
+    pub fn all_pools(&self) -> &[Arc<Liveness>] {
+        &self.pools
     }
 
     pub fn metrics(&self) -> ProtocolMetrics<'_> {

@@ -34,7 +34,7 @@ impl Cscfs {
         let (keys, workers) = (Keys::new(&boot.secret), config.dataplane.workers());
         Cscfs {
             pcscf: config.pcscf.as_ref().map(|it| pcscf::Shared::new(it, &keys, workers).into()),
-            icscf: config.icscf.as_ref().map(|it| icscf::Shared::new(it, workers).into()),
+            icscf: config.icscf.as_ref().map(|_| icscf::Shared::new(workers).into()),
             scscf: config
                 .scscf
                 .as_ref()
@@ -43,12 +43,18 @@ impl Cscfs {
     }
 
     /// One worker's part of one of them.
-    pub fn role(&self, service: Service, seat: &Seat) -> Option<Box<dyn Role>> {
+    pub fn role(&self, service: Service, config: &Config, seat: &Seat) -> Option<Box<dyn Role>> {
         Some(match service {
             Service::Proxy | Service::Cfd | Service::Cfs => return None,
-            Service::Pcscf => Box::new(pcscf::Pcscf::new(self.pcscf.clone()?, seat)),
-            Service::Icscf => Box::new(icscf::Icscf::new(self.icscf.clone()?, seat)),
-            Service::Scscf => Box::new(scscf::Scscf::new(self.scscf.clone()?, seat)),
+            Service::Pcscf => {
+                Box::new(pcscf::Pcscf::new(self.pcscf.clone()?, config.pcscf.as_ref()?, seat))
+            }
+            Service::Icscf => {
+                Box::new(icscf::Icscf::new(self.icscf.clone()?, config.icscf.as_ref()?, seat))
+            }
+            Service::Scscf => {
+                Box::new(scscf::Scscf::new(self.scscf.clone()?, config.scscf.as_ref()?, seat))
+            }
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Detection, Member, PoolSpec, Tally};
+use super::{Detection, Member, PoolSpec, Standing, Tally};
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{AcqRel, Acquire, Release};
 
@@ -14,9 +14,10 @@ pub struct Liveness {
     pub spec: PoolSpec,
     /// By instance.
     pub tallies: Vec<Arc<Tally>>,
-    words: Box<[AtomicU64]>,
+    /// These and the count are shared with the same pool in other editions.
+    words: Vec<Arc<AtomicU64>>,
     /// Lets a worker learn from one load a turn that nothing has changed.
-    changes: AtomicU64,
+    changes: Arc<AtomicU64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +30,8 @@ pub struct Health {
     pub penalised: bool,
     /// It takes no new work, but is there to finish what it has.
     pub is_leaving: bool,
+    /// An operator has said that it is to get no new work, whatever its health.
+    pub is_drained: bool,
 }
 
 impl Health {
@@ -41,32 +44,89 @@ impl Health {
     }
 
     fn pack(self) -> u64 {
-        let state = [self.share, self.penalised.into(), self.is_leaving.into(), 0];
+        let state =
+            [self.share, self.penalised.into(), self.is_leaving.into(), self.is_drained.into()];
         u64::from(self.failures) << 32 | u64::from(u32::from_le_bytes(state))
     }
 
     fn unpack(word: u64) -> Health {
-        let [share, penalised, leaving, ..] = word.to_le_bytes();
+        let [share, penalised, leaving, drained, ..] = word.to_le_bytes();
         Health {
             share,
             failures: (word >> 32) as u32,
             penalised: penalised == 1,
             is_leaving: leaving == 1,
+            is_drained: drained == 1,
         }
     }
 }
 
 impl Liveness {
     pub fn new(spec: PoolSpec) -> Liveness {
-        let share = if spec.detection == Detection::Silence { FULL_SHARE } else { 0 };
-        let word = Health { share, failures: 0, penalised: false, is_leaving: false }.pack();
-        let words = spec.members.iter().map(|_| AtomicU64::new(word)).collect();
+        let words = spec.members.iter().map(|_| first_word(&spec, false)).collect();
         let tallies = spec.members.iter().map(|_| Arc::default()).collect();
-        Liveness { spec, tallies, words, changes: AtomicU64::new(0) }
+        Liveness { spec, tallies, words, changes: Arc::new(AtomicU64::new(0)) }
     }
 
+    /// The same pool after a reload. An instance that stays keeps its health and its counts.
+    pub fn next(&self, spec: PoolSpec) -> Liveness {
+        let mut next = Liveness { changes: self.changes.clone(), ..Liveness::new(spec) };
+        for (at, member) in next.spec.members.iter().enumerate() {
+            let old = self.spec.members.get(at).map(|it| it.standing);
+            if old.is_some_and(|old| !old.is_gone() || member.standing.is_gone()) {
+                (next.words[at], next.tallies[at]) =
+                    (self.words[at].clone(), self.tallies[at].clone());
+            } else if self.find(&member.name).is_some_and(|it| self.health(it).is_drained) {
+                // It has moved to another address.
+                next.words[at] = first_word(&next.spec, true);
+            }
+        }
+        next
+    }
+
+    /// One for each of `specs`, which has the pools of `old` at their positions.
+    pub fn succeed(
+        old: &[Arc<Liveness>],
+        specs: impl Iterator<Item = PoolSpec>,
+    ) -> Vec<Arc<Liveness>> {
+        let next = |(at, spec)| match old.get::<usize>(at) {
+            Some(old) => old.next(spec),
+            None => Liveness::new(spec),
+        };
+        specs.enumerate().map(next).map(Arc::new).collect()
+    }
+
+    /// Whether both have the same instance at this position.
+    pub(super) fn shares(&self, other: &Liveness, member: Member) -> bool {
+        let words = self.words.get(member.index()).zip(other.words.get(member.index()));
+        words.is_some_and(|(ours, theirs)| Arc::ptr_eq(ours, theirs))
+    }
+
+    /// The instances that the configuration has.
     pub fn members(&self) -> impl Iterator<Item = Member> + use<> {
+        self.positions()
+            .filter(|&it| self.standing(it) == Standing::Serving)
+            .collect::<super::Members>()
+    }
+
+    /// Those that are joining, leaving or gone too.
+    pub fn positions(&self) -> impl Iterator<Item = Member> + use<> {
         (0..self.words.len()).map(Member::new)
+    }
+
+    pub fn find(&self, name: &str) -> Option<Member> {
+        self.members().find(|it| self.spec.members[it.index()].name.eq_ignore_ascii_case(name))
+    }
+
+    pub fn standing(&self, member: Member) -> Standing {
+        self.spec.members[member.index()].standing
+    }
+
+    /// False if it was so already.
+    pub fn set_drained(&self, member: Member, is_drained: bool) -> bool {
+        self.update(member, |old| {
+            (old.is_drained != is_drained).then_some(Health { is_drained, ..old })
+        })
     }
 
     pub fn health(&self, member: Member) -> Health {
@@ -86,6 +146,7 @@ impl Liveness {
                 failures: old.failures.wrapping_add(1),
                 penalised,
                 is_leaving: false,
+                ..old
             })
         })
     }
@@ -112,4 +173,10 @@ impl Liveness {
         }
         changed
     }
+}
+
+fn first_word(spec: &PoolSpec, is_drained: bool) -> Arc<AtomicU64> {
+    let share = if spec.detection == Detection::Silence { FULL_SHARE } else { 0 };
+    let health = Health { share, failures: 0, penalised: false, is_leaving: false, is_drained };
+    Arc::new(AtomicU64::new(health.pack()))
 }

@@ -41,6 +41,35 @@ pub struct MemberSpec {
     pub weight: u32,
     /// Lower is preferred.
     pub priority: u8,
+    pub standing: Standing,
+}
+
+/// How far an instance has come into the configuration, or out of it. A number is that of the
+/// edition in which it began to leave.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Standing {
+    /// It is dialled and probed, and gets no requests yet.
+    Joining,
+    #[default]
+    Serving,
+    /// It finishes what it has.
+    Leaving(u64),
+    /// Only its position is left.
+    Gone(u64),
+}
+
+impl Standing {
+    pub fn gone_since(self) -> Option<u64> {
+        if let Standing::Gone(edition) = self { Some(edition) } else { None }
+    }
+
+    pub fn is_gone(self) -> bool {
+        self.gone_since().is_some()
+    }
+
+    pub fn is_leaving(self) -> bool {
+        matches!(self, Standing::Leaving(_))
+    }
 }
 
 /// What a request that waits says about its hop.

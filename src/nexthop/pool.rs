@@ -9,7 +9,7 @@ use imsplane_hw::clock::Time;
 use super::liveness::FULL_SHARE;
 use super::select::Selector;
 use super::watch::{Step, Watch};
-use super::{Detection, Group, Liveness, Member, Members, PoolSpec, Row};
+use super::{Detection, Group, Liveness, Member, Members, PoolSpec, Row, Standing};
 use crate::control::log::Log;
 use crate::worker::Pulse;
 
@@ -26,6 +26,8 @@ pub struct Pool {
     /// This worker's, by instance.
     rows: Vec<Arc<Row>>,
     lost: Members,
+    /// Up, but drained or leaving.
+    reserve: Members,
     /// No watch has anything to do before this.
     due: Time,
     log: Log,
@@ -78,25 +80,55 @@ impl fmt::Display for Reason {
 impl Pool {
     /// Exactly one worker must `keep` each instance.
     pub fn new(liveness: Arc<Liveness>, keeps: impl Fn(Member) -> bool, log: Log) -> Pool {
-        let seen_changes = liveness.changes();
-        let mut selector = Selector::new(&liveness.spec);
-        let watch = |member| {
-            let health = liveness.health(member);
-            selector.set_share(member, health.share);
-            Watch::new(health, keeps(member))
-        };
-        let watches = liveness.members().map(watch).collect();
-        Pool {
-            rows: liveness.tallies.iter().map(|tally| tally.claim_row()).collect(),
-            liveness,
-            seen_changes,
-            selector,
-            watches,
+        let mut pool = Pool {
+            seen_changes: liveness.changes(),
+            selector: Selector::new(&liveness.spec),
+            watches: Vec::new(),
+            rows: Vec::new(),
             lost: Members::NONE,
+            reserve: Members::NONE,
             due: Time::ZERO,
+            liveness,
             log,
             pulse: None,
+        };
+        pool.seat_members(keeps, |_| false);
+        pool
+    }
+
+    /// Follows the pool into another edition. Groups must be added again.
+    pub fn reload(&mut self, liveness: Arc<Liveness>, keeps: impl Fn(Member) -> bool, now: Time) {
+        let selector = std::mem::replace(&mut self.selector, Selector::new(&liveness.spec));
+        self.selector.inherit(&selector);
+        let old = std::mem::replace(&mut self.liveness, liveness.clone());
+        self.seat_members(keeps, |member| liveness.shares(&old, member));
+        self.catch_up(now);
+    }
+
+    fn seat_members(&mut self, keeps: impl Fn(Member) -> bool, stays: impl Fn(Member) -> bool) {
+        let mut old =
+            std::mem::take(&mut self.watches).into_iter().zip(std::mem::take(&mut self.rows));
+        for member in self.liveness.positions() {
+            let (mut watch, row) = old.next().filter(|_| stays(member)).unwrap_or_else(|| {
+                let row = self.liveness.tallies[member.index()].claim_row();
+                (Watch::new(self.liveness.health(member), false), row)
+            });
+            watch.is_keeper = keeps(member) && !self.liveness.standing(member).is_gone();
+            self.watches.push(watch);
+            self.rows.push(row);
+            self.offer(member);
         }
+    }
+
+    /// Lets the selector choose it as far as its health and its standing allow.
+    fn offer(&mut self, member: Member) {
+        let (health, standing) =
+            (self.watches[member.index()].health, self.liveness.standing(member));
+        let is_serving = standing == Standing::Serving;
+        let is_offered = is_serving && !health.is_drained;
+        self.selector.set_share(member, if is_offered { health.share } else { 0 });
+        self.reserve
+            .set(member, health.is_up() && !is_offered && (is_serving || standing.is_leaving()));
     }
 
     /// Blames no instance for a wait that another worker's stall may have caused.
@@ -114,6 +146,18 @@ impl Pool {
         self.watches[member.index()].health.is_up()
     }
 
+    #[inline]
+    pub fn is_drained(&self, member: Member) -> bool {
+        self.watches[member.index()].health.is_drained
+    }
+
+    /// Those that are up and get no new work, but may have what a request is about.
+    #[inline]
+    pub fn reserve(&self) -> Members {
+        self.reserve
+    }
+
+    /// Those that can be chosen.
     pub fn members_up(&self) -> Members {
         self.selector.up
     }
@@ -240,7 +284,9 @@ impl Pool {
 
     /// Takes it out of service on every worker. If it was out already, its good probes are void.
     pub fn fail(&mut self, member: Member, now: Time, reason: Reason) {
-        if self.liveness.take_down(member, reason == Reason::NotAnswering) {
+        if self.liveness.take_down(member, reason == Reason::NotAnswering)
+            && !self.liveness.standing(member).is_gone()
+        {
             let (pool, name) = self.names(member);
             self.liveness.tallies[member.index()].note_outage(reason);
             let line = self.log.event("instance-down").instance(&pool, &name).reason(reason.name());
@@ -281,7 +327,7 @@ impl Pool {
 
     fn poll_watches(&mut self, now: Time) -> Option<Action> {
         let mut due = Time::NEVER;
-        for member in self.liveness.members() {
+        for member in self.liveness.positions() {
             let watch = &mut self.watches[member.index()];
             let (when, step) =
                 watch.next(&self.liveness.spec, self.selector.outstanding(member) > 0);
@@ -335,12 +381,14 @@ impl Pool {
     /// Takes in what other workers have found, which a worker that has just woken does not know.
     #[inline]
     pub fn refresh(&mut self, now: Time) {
-        let changes = self.liveness.changes();
-        if changes != self.seen_changes {
-            self.seen_changes = changes;
-            self.due = now;
-            self.liveness.members().for_each(|member| self.follow(member, now));
+        if self.liveness.changes() != self.seen_changes {
+            self.catch_up(now);
         }
+    }
+
+    fn catch_up(&mut self, now: Time) {
+        (self.seen_changes, self.due) = (self.liveness.changes(), now);
+        self.liveness.positions().for_each(|member| self.follow(member, now));
     }
 
     fn follow(&mut self, member: Member, now: Time) {
@@ -363,8 +411,8 @@ impl Pool {
         if !old.is_up() {
             watch.heard(now);
         }
-        if new.share != old.share {
-            self.selector.set_share(member, new.share);
+        if (new.share, new.is_drained) != (old.share, old.is_drained) {
+            self.offer(member);
         }
     }
 
@@ -386,6 +434,7 @@ pub mod tests {
             name: format!("hop{index}").into(),
             weight,
             priority,
+            standing: Standing::Serving,
         };
         PoolSpec {
             name: "pool".into(),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::liveness::FULL_SHARE;
-use super::{Member, Members, PoolSpec};
+use super::{Member, Members, PoolSpec, Standing};
 
 /// These low bits of a key are its bucket, and it is buckets that are assigned to instances.
 pub const KEY_BITS: u32 = 14;
@@ -46,7 +46,9 @@ pub struct Selector {
     candidates: Vec<Candidate>,
     /// The instances of each priority, the preferred first.
     tiers: Vec<Members>,
+    /// Those that the configuration has, and whether that is just one.
     all: Members,
+    is_alone: bool,
     pub up: Members,
     ramping: Members,
     /// All instances, and then each part of the pool that a choice may be confined to.
@@ -73,7 +75,8 @@ struct Candidate {
 
 impl Selector {
     pub fn new(spec: &PoolSpec) -> Selector {
-        let all: Members = (0..spec.members.len()).map(Member::new).collect();
+        let serves = |&at: &usize| spec.members[at].standing == Standing::Serving;
+        let all: Members = (0..spec.members.len()).filter(serves).map(Member::new).collect();
         let tier =
             |priority| all.filter(|at| spec.members[at.index()].priority == priority).collect();
         let candidates = spec.members.iter().map(|member| Candidate {
@@ -92,6 +95,7 @@ impl Selector {
             candidates: candidates.collect(),
             tiers: (0..=u8::MAX).map(tier).filter(|tier: &Members| !tier.is_empty()).collect(),
             all,
+            is_alone: all.count() == 1,
             groups: vec![all],
             up: Members::NONE,
             ramping: Members::NONE,
@@ -99,6 +103,14 @@ impl Selector {
             homes: vec![None; buckets],
             turn: 0,
         }
+    }
+
+    /// Takes over what `old` has counted and measured. Shares and groups must be given again.
+    pub fn inherit(&mut self, old: &Selector) {
+        for (new, old) in self.candidates.iter_mut().zip(&old.candidates) {
+            *new = Candidate { seed: new.seed, weight: new.weight, ..*old };
+        }
+        self.turn = old.turn;
     }
 
     pub fn add_group(&mut self, members: Members) -> Group {
@@ -147,7 +159,7 @@ impl Selector {
     #[inline]
     pub fn select_in(&mut self, group: Group, key: u64, excluded: Members) -> Option<Member> {
         let usable = self.up & self.groups[group.0];
-        if self.candidates.len() == 1 {
+        if self.is_alone {
             return (usable - excluded).next();
         }
         if self.policy == Policy::Hash {
@@ -166,8 +178,8 @@ impl Selector {
     /// Whether `member` is where this key goes whenever it is fully up, whatever the others do.
     #[inline]
     pub fn is_home(&mut self, key: u64, member: Member) -> bool {
-        if self.candidates.len() == 1 || self.policy != Policy::Hash {
-            return self.candidates.len() == 1;
+        if self.is_alone || self.policy != Policy::Hash {
+            return self.is_alone;
         }
         let bucket = key as usize % BUCKETS;
         if self.up == self.all && self.ramping.is_empty() && self.owners[bucket].is_some() {

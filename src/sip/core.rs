@@ -122,6 +122,11 @@ impl Core<'_, '_> {
         self.proxy.may_be_up(self.turn.now, hop)
     }
 
+    /// Whether `hop` is an instance that an operator has drained.
+    pub fn is_drained(&mut self, hop: &[u8]) -> bool {
+        self.proxy.is_drained(self.turn.now, hop)
+    }
+
     pub fn reply(&mut self, arrival: &Arrival<'_>, status: Status) {
         self.reply_with(arrival, status, &[], &[]);
     }

@@ -20,18 +20,25 @@ const PONG: &[u8] = b"\r\n";
 
 impl Proxy {
     pub(super) fn admit(&mut self, link: LinkId, out: &mut Output) {
-        if let (Some(ends), Some(certificate)) = (out.links.ends(link), out.links.certificate(link))
-            && !self.settings.admits(ends.remote, certificate)
-        {
-            let (from, names) = (ends.remote, certificate.subject(Protocol::Sip).to_string());
-            self.status.counters.certificate_refused.bump();
-            self.log
-                .event("peer-refused")
-                .address(from)
-                .complain(move |f| write!(f, "refused SIP from {from}: it is {names}"));
-            return out.links.close(link);
+        match self.refuses_certificate(link, out) {
+            true => out.links.close(link),
+            false => self.transport.accepted(link, &self.settings, out),
         }
-        self.transport.accepted(link, &self.settings, out);
+    }
+
+    /// Counts and logs it, if so.
+    pub(super) fn refuses_certificate(&self, link: LinkId, out: &Output) -> bool {
+        let shown = out.links.ends(link).zip(out.links.certificate(link));
+        let Some((ends, certificate)) =
+            shown.filter(|(ends, it)| !self.settings.admits(ends.remote, it))
+        else {
+            return false;
+        };
+        let (from, names) = (ends.remote, certificate.subject(Protocol::Sip).to_string());
+        self.status.counters.certificate_refused.bump();
+        let line = self.log.event("peer-refused").address(from);
+        line.complain(move |f| write!(f, "refused SIP from {from}: it is {names}"));
+        true
     }
 
     pub(super) fn read_burst(&mut self, turn: &mut Turn<'_>, burst: Burst<'_>) {

@@ -10,7 +10,7 @@ use super::route::{Rewrite, Router, transport_of};
 use super::transaction::{Attempt, Branch, Freedom, Progress, Scope, Server};
 use super::{Proxy, Turn};
 use crate::control::dns::{Lookup, Query};
-use crate::nexthop::Members;
+use crate::nexthop::{Member, Members, Pool};
 use crate::wire::sip::{Request, Scheme, Status, Uri};
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(2);
@@ -101,16 +101,24 @@ impl Proxy {
     }
 
     pub(super) fn may_be_up(&mut self, now: Time, hop: &[u8]) -> bool {
-        let target =
-            Uri::parse(hop).and_then(|uri| self.configured(&uri, Rewrite::default()).ok()?);
-        let (pool, member) = match target {
-            Some(Target::Pool(pool)) => (pool, None),
-            Some(Target::Named(_, Some(hop))) => (hop.pool, Some(hop.member)),
-            _ => return true,
+        self.pool_at(now, hop).is_none_or(|(pool, member)| {
+            member.map_or(pool.members_up() != Members::NONE, |member| pool.is_up(member))
+        })
+    }
+
+    pub(super) fn is_drained(&mut self, now: Time, hop: &[u8]) -> bool {
+        matches!(self.pool_at(now, hop), Some((pool, Some(member))) if pool.is_drained(member))
+    }
+
+    /// The pool that `hop` names, or the one that it is an instance of.
+    fn pool_at(&mut self, now: Time, hop: &[u8]) -> Option<(&Pool, Option<Member>)> {
+        let (pool, member) = match self.configured(&Uri::parse(hop)?, Rewrite::default()).ok()?? {
+            Target::Pool(pool) => (pool, None),
+            Target::Named(_, hop) => (hop?.pool, Some(hop?.member)),
         };
         let pool = &mut self.pools[usize::from(pool)];
         pool.refresh(now);
-        member.map_or(pool.members_up() != Members::NONE, |member| pool.is_up(member))
+        Some((pool, member))
     }
 
     fn await_lookup(

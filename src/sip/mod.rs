@@ -22,6 +22,7 @@ mod launch;
 mod locate;
 mod oversight;
 mod proxies;
+mod reload;
 mod role;
 mod route;
 mod server;
@@ -56,7 +57,7 @@ use crate::control::dns::Resolver;
 use crate::control::latency::{Latency, LatencyRecorder};
 use crate::control::log::Log;
 use crate::control::node::Boot;
-use crate::nexthop::{Liveness, Member, Pool};
+use crate::nexthop::{Liveness, Pool};
 use crate::table::Slab;
 use crate::tls;
 use crate::wire::sip::{Message, Request};
@@ -136,10 +137,6 @@ impl Proxy {
     fn new(shared: &Common, seat: &Seat, dns: Arc<Resolver>, role: Option<Box<dyn Role>>) -> Proxy {
         let settings = shared.settings.for_worker(seat.index as u8);
         let status = shared.workers[seat.index].clone();
-        let keeps = |member: Member| member.index() % seat.workers == seat.index;
-        let pool = |liveness: &Arc<Liveness>| {
-            Pool::new(liveness.clone(), keeps, seat.log.clone()).minding(&seat.pulse)
-        };
         Proxy {
             ids: shared.ids.clone(),
             worker: seat.index as u8,
@@ -147,7 +144,7 @@ impl Proxy {
             steering: steering::Steering::among(seat.workers),
             transport: Transport::new(&settings, status.clone(), seat.roster.clone()),
             transactions: Transactions::new(&settings, status.clone()),
-            pools: shared.pools.iter().map(pool).collect(),
+            pools: shared.pools.iter().map(|it| reload::new_pool(it, seat)).collect(),
             affinity: Affinity::new(settings.max_transactions),
             sweep_at: Time::NEVER,
             swept_at: Time::ZERO,

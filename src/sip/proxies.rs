@@ -37,10 +37,20 @@ impl Shared {
         (!proxies.is_empty()).then_some(Shared { proxies, latency })
     }
 
-    /// Each after its role.
+    pub fn next(&self, config: &Config) -> Shared {
+        let proxies = self.proxies.iter().map(|it| it.next(config)).collect();
+        Shared { proxies, latency: self.latency.clone() }
+    }
+
+    pub fn all_pools(&self) -> impl Iterator<Item = &Arc<Liveness>> {
+        self.proxies.iter().flat_map(|it| &it.pools)
+    }
+
+    /// Each after its role, in the order of the file.
     pub fn pools(&self) -> Vec<(&'static str, Arc<Liveness>)> {
         let pools = self.proxies.iter().flat_map(|Common { settings, pools, .. }| {
-            pools.iter().map(|pool| (settings.service.table(), pool.clone()))
+            let serving = settings.serving_pools().map(|at| pools[usize::from(at)].clone());
+            serving.map(|pool| (settings.service.table(), pool))
         });
         pools.collect()
     }
@@ -79,6 +89,19 @@ impl Proxies {
     ) -> Proxies {
         let proxy = |it: &Common| Proxy::new(it, seat, dns.clone(), role(it.settings.service));
         Proxies(shared.proxies.iter().map(proxy).collect())
+    }
+
+    pub fn reload(
+        &mut self,
+        now: Time,
+        shared: &Shared,
+        node: &Config,
+        seat: &Seat,
+        out: &mut Output,
+    ) {
+        for (proxy, common) in self.0.iter_mut().zip(&shared.proxies) {
+            proxy.reload(&mut Turn { now, out }, common, node, seat);
+        }
     }
 
     #[inline]

@@ -6,6 +6,7 @@
 use super::core::Core;
 use super::edit::Edit;
 use super::flow::Flow;
+use crate::control::config::Config;
 use crate::wire::diameter::{self, result};
 use crate::wire::sip::{Message, Request, Uri};
 
@@ -34,6 +35,9 @@ pub trait Role {
     fn handle_cx_request(&mut self, core: &mut Core<'_, '_>, request: diameter::Message<'_>) {
         core.cx().answer(request).result(result::COMMAND_UNSUPPORTED).finish();
     }
+
+    /// The node has a new configuration, in which only keys that need no restart differ.
+    fn reload(&mut self, _: &Config) {}
 
     /// A connection has ended.
     fn handle_flow_closed(&mut self, _: &Flow) {}

@@ -335,7 +335,7 @@ impl Router<'_> {
                 }
             }
         }
-        if self.settings.instances.is_empty() { Err(otherwise) } else { Ok(Destination::Pool(0)) }
+        self.settings.serving_pools().next().map(Destination::Pool).ok_or(otherwise)
     }
 
     fn names_proxy(&self, uri: &Uri<'_>) -> bool {

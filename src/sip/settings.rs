@@ -10,9 +10,10 @@ use regex::bytes::Regex;
 
 use super::flow::Flow;
 use crate::control::config::diameter::HostPattern;
+use crate::control::config::positions::{self, Pool as _};
 use crate::control::config::sip::{self, Service, Sip};
 use crate::control::config::{Config, Endpoint, Io, Name, Network, Transport};
-use crate::nexthop::Member;
+use crate::nexthop::{Member, Standing};
 use crate::tls::Certificate;
 use crate::wire::sip::{Uri, Via};
 use crate::worker::Protocol;
@@ -34,7 +35,8 @@ pub struct Settings {
     /// By pool and member.
     pub instances: Vec<Vec<Flow>>,
     hops: HashMap<Endpoint, Vec<Hop>>,
-    pool_names: Vec<Name>,
+    /// The pools that serve, in the order of the file.
+    pool_names: Vec<(Name, u8)>,
     trust: Vec<Network>,
     /// The UDP listeners of the node's other CSCFs, if this is one.
     siblings: Vec<Sibling>,
@@ -142,7 +144,15 @@ impl Settings {
         };
         let certified =
             |it: &sip::Instance| Some((it.connect.address, it.host.as_deref()?.clone()));
-        let instances = config.pools.iter().flat_map(|pool| pool.instances.iter());
+        // Those that serve come first, in the order of the file.
+        let mut hops = Vec::from_iter(config.pools.iter().zip(0..).flat_map(|(pool, index)| {
+            let members =
+                pool.instances.iter().enumerate().filter(|(_, it)| !it.standing.is_gone());
+            members.map(move |(at, it)| (Hop { pool: index, member: Member::new(at) }, it))
+        }));
+        hops.sort_by_key(|(hop, it)| {
+            (it.standing != Standing::Serving, config.pools[usize::from(hop.pool)].rank())
+        });
         let pool_index = |name| config.pool_index(name).expect("names were checked") as u8;
         let rule = |rule: &'_ sip::Rule, pools| Rule {
             methods: rule.methods.as_ref().map(|all| all.iter().map(|it| it.to_string()).collect()),
@@ -159,7 +169,9 @@ impl Settings {
             faces_phones: config.service == Service::Pcscf,
             siblings: sockets.into_iter().filter(|it| is_sibling(it.0)).map(|it| it.1).collect(),
             hairpins: config.service.is_role() && *node.dataplane.io != Io::Kernel,
-            pool_names: config.pools.iter().map(|pool| (*pool.name).clone()).collect(),
+            pool_names: (positions::serving(&config.pools).into_iter())
+                .map(|at| ((*config.pools[at].name).clone(), at as u8))
+                .collect(),
             listeners: config.listen.iter().map(|at| listener(**at)).collect(),
             rules: (config.rules.iter())
                 .map(|it| rule(it, it.pools().map(|name| pool_index(name)).collect()))
@@ -171,17 +183,17 @@ impl Settings {
             hops: HashMap::new(),
             trust: config.trust.iter().map(|network| **network).collect(),
             aliases: config.aliases.clone(),
-            certified: instances.filter_map(certified).collect(),
+            certified: hops.iter().rev().filter_map(|(_, it)| certified(it)).collect(),
             tls_clients: config.tls_clients.clone(),
         };
-        for (pool, index) in config.pools.iter().zip(0..) {
-            let endpoints = || pool.instances.iter().map(|instance| *instance.connect);
-            let flow = |at| settings.flow_to(at).expect("a listener for it was checked");
-            settings.instances.push(endpoints().map(flow).collect());
-            for (member, at) in endpoints().enumerate() {
-                let hop = Hop { pool: index, member: Member::new(member) };
-                settings.hops.entry(at).or_default().push(hop);
-            }
+        for pool in &config.pools {
+            let flow = |it: &sip::Instance| {
+                settings.flow_to(*it.connect).expect("a listener for it was checked")
+            };
+            settings.instances.push(pool.instances.iter().map(flow).collect());
+        }
+        for (hop, instance) in hops {
+            settings.hops.entry(*instance.connect).or_default().push(hop);
         }
         settings
     }
@@ -248,8 +260,15 @@ impl Settings {
     }
 
     pub fn pool_named(&self, host: &[u8]) -> Option<u8> {
-        let is_it = |name: &Name| name.0.as_bytes().eq_ignore_ascii_case(host);
-        self.pool_names.iter().position(is_it).map(|pool| pool as u8)
+        let found =
+            self.pool_names.iter().find(|(name, _)| name.0.as_bytes().eq_ignore_ascii_case(host));
+        found.map(|&(_, pool)| pool)
+    }
+
+    /// In the order of the file.
+    #[inline]
+    pub fn serving_pools(&self) -> impl Iterator<Item = u8> {
+        self.pool_names.iter().map(|&(_, pool)| pool)
     }
 
     pub fn accepts_at(&self, local: SocketAddr) -> bool {
@@ -277,6 +296,15 @@ impl Settings {
             }
             (None, None) => true,
         }
+    }
+
+    /// Whether [`Settings::admits`] says the same as for `other`.
+    pub fn admits_as(&self, other: &Settings) -> bool {
+        self.tls_clients == other.tls_clients && self.certified == other.certified
+    }
+
+    pub fn is_certified(&self, address: SocketAddr) -> bool {
+        self.certified.contains_key(&address)
     }
 
     pub fn has_tls(&self) -> bool {

@@ -57,6 +57,7 @@ pub struct Connection {
     pub entrusted: Option<Vec<BranchId>>,
     link: LinkId,
     recently_used: bool,
+    is_dialled: bool,
     listing: Option<Listing>,
 }
 
@@ -197,6 +198,20 @@ impl Transport {
         Some(connection)
     }
 
+    /// For an instance that is one no more. Returns the connection that we made to it, if that is idle.
+    /// One that is not is closed when its room is needed.
+    pub fn release(&mut self, instance: &Flow) -> Option<LinkId> {
+        let link = self.find(instance).filter(|_| !instance.is_udp())?;
+        let is_idle = self.connection(link).filter(|it| it.is_dialled)?.waiting == 0;
+        self.occasional.extend((!is_idle).then_some(link));
+        is_idle.then_some(link)
+    }
+
+    pub fn accepted_with_tls(&self) -> Vec<LinkId> {
+        let all = self.connections.iter().flatten();
+        all.filter(|it| it.flow.is_tls() && !it.is_dialled).map(|it| it.link).collect()
+    }
+
     fn find(&mut self, flow: &Flow) -> Option<LinkId> {
         let by_remote = |remote| self.by_remote[usize::from(flow.is_tls())].get(&remote).copied();
         let link = by_remote(flow.remote).or_else(|| by_remote(flow.listening_at().address))?;
@@ -220,13 +235,14 @@ impl Transport {
         };
         let link = out.links.dial(Protocol::Sip, Some(from), to.address, carrier)?;
         self.occasional.extend(is_occasional.then_some(link));
-        self.add(link, Flow { remote: to.address, ..*flow }).entrusted = Some(Vec::new());
+        let connection = self.add(link, Flow { remote: to.address, ..*flow });
+        (connection.is_dialled, connection.entrusted) = (true, Some(Vec::new()));
         Some(link)
     }
 
     /// Closes the oldest that is not in use, giving each that was used lately a second chance.
     fn make_room_for_occasional(&mut self, out: &mut Output) -> bool {
-        if self.occasional.len() == MAX_OCCASIONAL {
+        if self.occasional.len() >= MAX_OCCASIONAL {
             self.occasional.retain(|&link| out.links.ends(link).is_some());
         }
         for _ in 0..2 * MAX_OCCASIONAL {
@@ -259,6 +275,7 @@ impl Transport {
             entrusted: None,
             link,
             recently_used: true,
+            is_dialled: false,
             listing: None,
         })
     }

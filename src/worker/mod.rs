@@ -11,6 +11,7 @@ mod streams;
 pub mod thread;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 pub use engine::{Engine, Output, Phase, Protocol, Seat};
@@ -22,6 +23,7 @@ pub use links::{Carrier, Closed, Homes, LinkId, Links, MAX_DIALLED};
 pub use pulse::Pulse;
 use streams::Streams;
 
+use crate::control::edition::Edition;
 use crate::control::node::Node;
 use crate::{diameter, sip};
 
@@ -53,6 +55,7 @@ imsplane_hw::counters! {
 /// One core's share of a node. It is given the time and its ports, so it runs as well in a test.
 pub struct Worker {
     node: Arc<Node>,
+    edition: Arc<Edition>,
     index: usize,
     port: Box<dyn Port>,
     streams: Streams,
@@ -92,7 +95,7 @@ impl Worker {
         port: Box<dyn Port>,
         streams: Box<dyn StreamPort>,
     ) -> Worker {
-        let seat = node.seat(index);
+        let (seat, edition) = (node.seat(index), node.edition());
         let counters = node.workers[index].counters.clone();
         let mut links = Links::new(*node.config.dataplane.max_connections);
         Worker {
@@ -100,13 +103,15 @@ impl Worker {
             port,
             streams: Streams::new(&node, index, streams),
             engines: Engines {
-                diameter: node
+                diameter: edition
                     .diameter
-                    .clone()
+                    .as_ref()
                     .map(|shared| diameter::Agent::new(shared, &seat, &mut links)),
-                sip: node.sip.as_ref().map(|shared| {
+                sip: edition.sip.as_ref().map(|shared| {
                     sip::Proxies::new(shared, &seat, &node.dns, |it| {
-                        node.cscfs.role(it, &seat).or_else(|| node.transfer.role(it, &seat))
+                        node.cscfs
+                            .role(it, &edition.config, &seat)
+                            .or_else(|| node.transfer.role(it, &seat))
                     })
                 }),
             },
@@ -114,7 +119,7 @@ impl Worker {
                 datagrams: Default::default(),
                 links,
                 handoffs: Handoffs::new(node.mesh.clone(), index),
-                diameter: node
+                diameter: edition
                     .diameter
                     .as_ref()
                     .map(|it| diameter::Endpoint::new(it, index))
@@ -124,6 +129,7 @@ impl Worker {
                 || node.config.cfd.is_some(),
             phase: Phase::Running,
             counters,
+            edition,
             node,
         }
     }
@@ -132,6 +138,7 @@ impl Worker {
     ///
     /// Input comes before timers, so that an answer which has arrived is never taken for missing.
     pub fn turn(&mut self, now: Time) -> bool {
+        self.follow_reload(now);
         let (engines, out) = (&mut self.engines, &mut self.out);
         let mut busy = self.port.receive(now, &mut |burst| {
             if let Some(proxy) = &mut engines.sip {
@@ -183,6 +190,8 @@ impl Worker {
         let mut any = false;
         for from in 0..self.node.workers.len() {
             let Some(batch) = self.out.handoffs.take_batch(from) else { continue };
+            // It may name an instance that only the sender's edition has.
+            self.follow_reload(now);
             for (protocol, record) in handoff::records(&batch) {
                 self.counters.handoffs.bump();
                 self.engines.get(protocol).handle_handoff(now, from, record, &mut self.out);
@@ -191,6 +200,32 @@ impl Worker {
             any = true;
         }
         any
+    }
+
+    #[inline]
+    fn follow_reload(&mut self, now: Time) {
+        if self.node.has_edition_after(self.edition.number) {
+            self.reload(now);
+        }
+    }
+
+    #[cold]
+    fn reload(&mut self, now: Time) {
+        let (edition, seat) = (self.node.edition(), self.node.seat(self.index));
+        if edition.number == self.edition.number {
+            return;
+        }
+        self.streams.reload(&edition.config);
+        if let Some((agent, shared)) = self.engines.diameter.as_mut().zip(edition.diameter.as_ref())
+        {
+            agent.reload(now, shared, &seat, &mut self.out);
+        }
+        if let Some((proxies, shared)) = self.engines.sip.as_mut().zip(edition.sip.as_ref()) {
+            proxies.reload(now, shared, &edition.config, &seat, &mut self.out);
+        }
+        self.node.workers[self.index].edition.store(edition.number, Release);
+        // Last, so that whatever the old one holds is freed by the thread that retired it.
+        self.edition = edition;
     }
 
     fn follow_shutdown(&mut self, now: Time) {

@@ -38,6 +38,26 @@ impl Findings {
         self.list.is_empty()
     }
 
+    pub(super) fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Each in one line, for the log and the API.
+    pub fn lines(&self) -> Vec<String> {
+        let line = |finding: &Finding| match &finding.help {
+            Some(help) => format!("{}: {help}", self.headline(finding)),
+            None => self.headline(finding),
+        };
+        self.list.iter().map(line).collect()
+    }
+
+    fn headline(&self, Finding { severity, span, message, .. }: &Finding) -> String {
+        let before = &self.text.as_bytes()[..span.start.min(self.text.len())];
+        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        let kind = if *severity == Severity::Error { "error" } else { "warning" };
+        format!("{}:{line}: {kind}: {}", self.name, without_passwords(message))
+    }
+
     /// Where the file first has `text`, for what has no place of its own, such as a table.
     pub(super) fn first(&self, text: &str) -> Range<usize> {
         self.text.find(text).map_or(0..0, |at| at..at + text.len())
@@ -114,15 +134,10 @@ impl Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Other lines stay out of the report, since one of them may hold a secret.
         let handler = GraphicalReportHandler::new().with_context_lines(0).with_wrap_lines(false);
-        for Finding { severity, span, message, help } in &self.list {
-            let before = &self.text.as_bytes()[..span.start.min(self.text.len())];
-            let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
-            let message = without_passwords(message);
-            let kind = if *severity == Severity::Error { "error" } else { "warning" };
-            let mut diagnostic =
-                MietteDiagnostic::new(format!("{}:{line}: {kind}: {message}", self.name))
-                    .with_severity(*severity)
-                    .with_label(LabeledSpan::underline(span.clone()));
+        for finding @ Finding { severity, span, help, .. } in &self.list {
+            let mut diagnostic = MietteDiagnostic::new(self.headline(finding))
+                .with_severity(*severity)
+                .with_label(LabeledSpan::underline(span.clone()));
             diagnostic.help.clone_from(help);
             let source = NamedSource::new(&self.name, without_passwords(&self.text));
             handler.render_report(f, Report::new(diagnostic).with_source_code(source).as_ref())?;

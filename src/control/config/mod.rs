@@ -1,6 +1,7 @@
 //! The configuration file: its keys, their defaults, and the checks between them.
 
 pub mod admin;
+mod changes;
 pub mod cscf;
 mod dataplane;
 pub mod diameter;
@@ -11,11 +12,13 @@ pub mod hss;
 pub mod log;
 pub mod map;
 mod pool;
+pub mod positions;
 mod private_codes;
 mod role;
 mod sctp;
 pub mod sip;
 mod store;
+mod succession;
 mod text;
 mod tls;
 pub mod transfer;
@@ -28,6 +31,7 @@ pub use dataplane::{Dataplane, Io, Poll};
 pub use findings::Findings;
 pub use private_codes::PrivateCodes;
 use serde::Deserialize;
+pub use succession::Succession;
 pub use values::{ByteSize, Endpoint, Interval, Located, Multihomed, Name, Network, Transport};
 
 use super::secret::Secret;
@@ -60,6 +64,10 @@ pub struct Config {
     pub admin: Option<admin::Admin>,
     #[serde(default)]
     pub log: log::Log,
+    #[serde(skip)]
+    pub file: PathBuf,
+    #[serde(skip)]
+    document: changes::Document,
     /// Where the file is. Relative paths in it start here.
     #[serde(skip)]
     pub directory: PathBuf,
@@ -71,7 +79,19 @@ pub struct Config {
 impl Config {
     /// A configuration with its warnings, or its errors. `bytes` are the contents of `file`.
     pub fn parse(file: impl AsRef<Path>, bytes: &[u8]) -> Result<(Config, Findings), Findings> {
-        let file = file.as_ref();
+        let (config, findings) = Config::read(file.as_ref(), bytes)?;
+        config.with_subscribers(findings)
+    }
+
+    /// The table names pools by their position, so it is read once that is settled.
+    fn with_subscribers(self, mut findings: Findings) -> Result<(Config, Findings), Findings> {
+        if let Some(diameter) = self.diameter.as_ref().filter(|_| !findings.has_errors()) {
+            diameter.load_subscribers(&self.directory, &mut findings);
+        }
+        if findings.has_errors() { Err(findings) } else { Ok((self, findings)) }
+    }
+
+    fn read(file: &Path, bytes: &[u8]) -> Result<(Config, Findings), Findings> {
         let (text, undecodable) = text::decode(bytes);
         let mut findings = Findings::new(&file.to_string_lossy(), &text);
         if let Some(at) = undecodable {
@@ -80,6 +100,7 @@ impl Config {
         }
         match toml::from_str::<Config>(&text) {
             Ok(mut config) => {
+                (config.file, config.document) = (file.to_owned(), changes::Document::read(&text));
                 config.directory = file.parent().unwrap_or(file).to_owned();
                 let parties = Party::ALL.into_iter().filter(|&it| config.has(it)).collect();
                 if let Some(diameter) = &mut config.diameter {
@@ -153,7 +174,7 @@ impl Config {
             }
         }
         self.dataplane.check(&Vec::from_iter(&listeners), findings);
-        self.diameter.iter().for_each(|diameter| diameter.check(&self.directory, findings));
+        self.diameter.iter().for_each(|diameter| diameter.check(findings));
         self.dns.check(findings);
         self.sctp.check(findings);
         self.private_codes.check(findings);

@@ -12,7 +12,7 @@ const SIP_TRANSACTION: Duration = Duration::from_secs(32);
 /// Declares a pool's table: the protocol's own keys, then the common ones. Serde's `flatten`
 /// would lose both the check for unknown keys and the line numbers.
 macro_rules! pool_table {
-    (pub struct $pool:ident { $($own:tt)* }) => {
+    (pub struct $pool:ident { $($own:tt)* } named by $name:ident, at most $most:expr) => {
         #[derive(Clone, Debug, serde::Deserialize)]
         #[serde(deny_unknown_fields)]
         pub struct $pool {
@@ -23,6 +23,33 @@ macro_rules! pool_table {
             good_probes: Option<Located<u8>>,
             ramp: Option<Located<Interval>>,
             max_attempts: Option<Located<u8>>,
+            #[serde(skip)]
+            rank: usize,
+        }
+
+        impl $crate::control::config::positions::Pool for $pool {
+            type Instance = Instance;
+            const MOST: usize = $most;
+
+            fn name(&self) -> &Located<Name> {
+                &self.$name
+            }
+
+            fn instances(&self) -> &[Instance] {
+                &self.instances
+            }
+
+            fn set_instances(&mut self, instances: Vec<Instance>) {
+                self.instances = self.instances.with(instances);
+            }
+
+            fn rank(&self) -> usize {
+                self.rank
+            }
+
+            fn set_rank(&mut self, rank: usize) {
+                self.rank = rank;
+            }
         }
 
         impl $pool {

@@ -10,9 +10,9 @@ use serde::Deserialize;
 use super::diameter::HostPattern;
 use super::pool::{check_instances, default_weight, pool_table};
 use super::values::deserialize_by_parsing;
-use super::{ByteSize, Endpoint, Findings, Interval, Located, Name, Network, Transport};
+use super::{ByteSize, Endpoint, Findings, Interval, Located, Name, Network, Transport, positions};
 use crate::diameter::Party;
-use crate::nexthop::{Detection, MemberSpec, Policy, PoolSpec};
+use crate::nexthop::{Detection, MemberSpec, Policy, PoolSpec, Standing};
 use crate::tls::Certificate;
 use crate::worker::Protocol;
 
@@ -106,6 +106,7 @@ pool_table! {
         pub select: Select,
         pub instances: Located<Vec<Instance>>,
     }
+    named by name, at most MAX_POOLS
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -127,6 +128,22 @@ pub struct Instance {
     pub weight: Located<u32>,
     #[serde(default)]
     pub priority: u8,
+    #[serde(skip)]
+    pub standing: Standing,
+}
+
+impl positions::Instance for Instance {
+    fn standing(&self) -> Standing {
+        self.standing
+    }
+
+    fn with_standing(&self, standing: Standing) -> Instance {
+        Instance { standing, ..self.clone() }
+    }
+
+    fn is_same(&self, other: &Instance) -> bool {
+        *self.connect == *other.connect
+    }
 }
 
 /// Matches a request that meets every condition that is given.
@@ -335,8 +352,13 @@ impl Pool {
         hops: impl Iterator<Item = Located<Endpoint>>,
         answer_timeout: &Interval,
     ) -> Pool {
-        let instance =
-            |connect| Instance { connect, host: None, weight: default_weight(), priority: 0 };
+        let instance = |connect| Instance {
+            connect,
+            host: None,
+            weight: default_weight(),
+            priority: 0,
+            standing: Standing::Serving,
+        };
         Pool {
             name: Name(name.into()).into(),
             select: Select::default(),
@@ -347,6 +369,7 @@ impl Pool {
             good_probes: None,
             ramp: None,
             max_attempts: None,
+            rank: 0,
         }
     }
 
@@ -360,6 +383,7 @@ impl Pool {
             name: instance.connect.to_string().into(),
             weight: *instance.weight,
             priority: instance.priority,
+            standing: instance.standing,
         };
         self.timing().spec(
             &self.name,

@@ -11,9 +11,9 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// Retries that are allowed in two periods however few the requests.
 const ALWAYS: u64 = 100;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct RetryBudget {
-    percent: u64,
+    pub percent: u64,
     /// The last period, and this one.
     periods: [Period; 2],
     period_ends: Time,
@@ -27,14 +27,6 @@ struct Period {
 }
 
 impl RetryBudget {
-    pub fn new(percent: u32) -> RetryBudget {
-        RetryBudget {
-            percent: percent.into(),
-            periods: Default::default(),
-            period_ends: Time::ZERO,
-        }
-    }
-
     #[inline]
     pub fn note_request(&mut self, now: Time) {
         self.present(now).requests += 1;

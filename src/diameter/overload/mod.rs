@@ -12,6 +12,7 @@ mod reports;
 mod window;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use backstop::Backstop;
 pub use budget::RetryBudget;
@@ -25,8 +26,11 @@ use window::Window;
 use crate::control::config::diameter::{InFlight, Pool};
 use crate::nexthop::Member;
 
+#[derive(Default)]
 pub struct Gate {
     limits: Vec<Limit>,
+    /// What the limits that measure were made for.
+    answer_timeout: Duration,
 }
 
 enum Limit {
@@ -36,15 +40,31 @@ enum Limit {
 }
 
 impl Gate {
-    pub fn new(pool: &Pool, occupancies: &[Arc<Occupancy>]) -> Gate {
+    /// `own` says how many places this worker has taken. They count against the new limits.
+    pub fn configure<'a>(
+        &mut self,
+        pool: &Pool,
+        occupancies: impl Iterator<Item = &'a Arc<Occupancy>>,
+        own: impl Fn(Member) -> u32,
+    ) {
         let timeout = pool.timing().answer_timeout.0;
-        let limit = |(instance, occupancy): (_, &Arc<Occupancy>)| match pool.max_in_flight(instance)
-        {
-            None => Limit::Unset(Backstop::new(timeout)),
-            Some(InFlight::Fixed(limit)) => Limit::Fixed(limit.get(), occupancy.clone()),
-            Some(InFlight::Auto) => Limit::Auto(Window::new(timeout)),
-        };
-        Gate { limits: pool.instances.iter().zip(occupancies).map(limit).collect() }
+        let is_as_timed = std::mem::replace(&mut self.answer_timeout, timeout) == timeout;
+        let mut old = std::mem::take(&mut self.limits).into_iter();
+        for (at, (instance, occupancy)) in pool.instances.iter().zip(occupancies).enumerate() {
+            let (old, new) = (old.next(), pool.max_in_flight(instance));
+            let [was_fixed, is_fixed] =
+                [matches!(old, Some(Limit::Fixed(..))), matches!(new, Some(InFlight::Fixed(_)))];
+            occupancy.shift(
+                i64::from(own(Member::new(at))) * (i64::from(is_fixed) - i64::from(was_fixed)),
+            );
+            self.limits.push(match (old.filter(|_| is_as_timed), new) {
+                (Some(kept @ Limit::Unset(_)), None)
+                | (Some(kept @ Limit::Auto(_)), Some(InFlight::Auto)) => kept,
+                (_, None) => Limit::Unset(Backstop::new(timeout)),
+                (_, Some(InFlight::Fixed(limit))) => Limit::Fixed(limit.get(), occupancy.clone()),
+                (_, Some(InFlight::Auto)) => Limit::Auto(Window::new(timeout)),
+            });
+        }
     }
 
     /// Takes a place, to be given back by [`Gate::leave`]. `own` is how many this worker has.

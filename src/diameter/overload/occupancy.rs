@@ -17,6 +17,11 @@ impl Occupancy {
         self.0.fetch_update(Relaxed, Relaxed, |it| (it < room.into()).then_some(it + 1)).is_ok()
     }
 
+    /// Counts in, or out, the requests that wait already when a limit comes or goes.
+    pub fn shift(&self, places: i64) {
+        self.0.fetch_add(places.cast_unsigned(), Relaxed);
+    }
+
     #[inline]
     pub fn leave(&self) {
         self.0.fetch_sub(1, Relaxed);

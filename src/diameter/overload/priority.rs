@@ -39,6 +39,13 @@ impl Priorities {
         Priorities { default: **default, highest: Arc::new(highest.into()) }
     }
 
+    /// What has been met of the network's priorities still holds.
+    pub fn with_default(&self, default: &Located<u8>) -> Priorities {
+        let next = Priorities::new(default);
+        next.highest.fetch_min(self.highest.load(Relaxed), Relaxed);
+        next
+    }
+
     /// From a request's DRMP.
     #[inline]
     pub fn of(&self, drmp: Option<u32>) -> Priority {

@@ -27,6 +27,12 @@ impl Rate {
         Rate { interval, burst, drained_at: 0 }
     }
 
+    /// Unless the rate has risen, the bucket is as full as `old`'s: a reload allows no extra burst.
+    pub fn after(self, old: Option<&Rate>) -> Rate {
+        let same = old.filter(|old| old.interval <= self.interval);
+        Rate { drained_at: same.map_or(0, |old| old.drained_at), ..self }
+    }
+
     /// Under lasting overload the level settles at the mark of one priority, and those below it
     /// get nothing.
     #[inline]

@@ -57,7 +57,7 @@ pub struct Reports {
     /// None is worth looking for after this.
     until: Time,
     /// How long traffic takes to return once a report has ended.
-    fade: Duration,
+    pub fade: Duration,
     debts: Arc<Debts>,
 }
 
@@ -68,7 +68,8 @@ struct Report {
 }
 
 impl Reports {
-    pub fn new(fade: Duration, debts: Arc<Debts>) -> Reports {
+    pub fn new(debts: Arc<Debts>) -> Reports {
+        let fade = Duration::ZERO;
         Reports { in_force: HashMap::with_capacity(MAX_REPORTS), until: Time::ZERO, fade, debts }
     }
 

@@ -68,7 +68,7 @@ fn has_servers(directory: &Directory, query: &Query<'_, '_>) -> bool {
 
 /// The pools that have the application in our own realm.
 fn at_home(directory: &Directory, application: u32) -> impl Iterator<Item = usize> {
-    (0..directory.pools.len()).filter(move |&pool| {
+    directory.serving_pools().filter(move |&pool| {
         let pool = &directory.pools[pool];
         pool.realm == directory.local.realm && pool.applications.contains(&application)
     })

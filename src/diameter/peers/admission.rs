@@ -5,17 +5,18 @@ use std::net::IpAddr;
 
 use imsplane_hw::clock::Time;
 
-use super::{Next, Peer, Peers};
+use super::{MAX_CLIENTS, Next, Peer, Peers};
 use crate::control::config::Transport;
 use crate::diameter::base::Capabilities;
 use crate::diameter::directory::{Directory, PeerId, is_same};
 use crate::diameter::refusal::Refusal;
 use crate::diameter::state::{Event, Side};
+use crate::nexthop::Standing;
 use crate::wire::diameter::{Header, Message, avp, command, result};
 use crate::worker::{LinkId, Links, Protocol};
 
 /// What the configuration asks of a peer's connection.
-enum Security {
+pub enum Security {
     Any,
     Tls,
 }
@@ -86,6 +87,7 @@ impl Peers {
     fn find_place(&mut self, id: PeerId, host: &str, links: &mut Links) -> Result<u32, Refusal> {
         match (self.slot_of(id), id) {
             (Some(slot), _) if self.peers[slot].state.takes_cer() => Ok(slot),
+            (None, PeerId::Client(_)) if self.clients.len() == MAX_CLIENTS => Err(Refusal::Full),
             (None, PeerId::Client(client)) if self.admits_clients => {
                 let slot = self.peers.insert(Peer::new(id, host.into())).ok_or(Refusal::Full)?;
                 self.clients.insert(client, slot);
@@ -134,16 +136,27 @@ impl Peers {
 
 impl Directory {
     /// Who a CER from this address may be, or why it is nobody that we know.
-    fn identify(&self, host: &[u8], from: IpAddr) -> Result<(PeerId, Security), &'static str> {
+    pub(super) fn identify(
+        &self,
+        host: &[u8],
+        from: IpAddr,
+    ) -> Result<(PeerId, Security), &'static str> {
         let security = |needs_tls| if needs_tls { Security::Tls } else { Security::Any };
         let from = from.to_canonical();
+        // One that is changing its address is listed twice for a moment.
+        let named = (0..self.instances.len()).filter(|&index| {
+            let instance = &self.instances[index];
+            !instance.standing.is_gone() && is_same(&instance.host, host)
+        });
+        let connect = |index| &self.configured(index).1.connect;
+        let is_there = |index| connect(index).ips().any(|ip| ip.to_canonical() == from);
+        let serves = |index: usize| self.instances[index].standing == Standing::Serving;
         if is_same(&self.local.host, host) || self.find_pool(host).is_some() {
             Err("that name is one of this node's own")
-        } else if let Some(index) = self.find_instance(host) {
-            let at = &self.configured(index).1.connect;
-            let is_there = at.ips().any(|ip| ip.to_canonical() == from);
-            let peer = (PeerId::Instance(index), security(at.transport == Transport::Tls));
-            is_there.then_some(peer).ok_or("that instance has another address")
+        } else if let Some(index) = named.max_by_key(|&index| (is_there(index), serves(index))) {
+            let peer =
+                (PeerId::Instance(index), security(connect(index).transport == Transport::Tls));
+            is_there(index).then_some(peer).ok_or("that instance has another address")
         } else if let Some(client) = self.config.client(host, from) {
             Ok((PeerId::Client(self.client_id(host)), security(client.tls)))
         } else {

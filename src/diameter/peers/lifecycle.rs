@@ -38,6 +38,8 @@ pub struct Peer {
     pub responder: Option<(LinkId, Header)>,
     /// The Hop-by-Hop id of the pool's latest probe. The answer to an earlier one is too late.
     pub probe: Option<u32>,
+    /// A reload has removed it, and it is being closed.
+    pub is_dismissed: bool,
     /// When it last opened. None until it first has.
     opened_at: Option<Time>,
     pause: Duration,
@@ -58,6 +60,7 @@ impl Peer {
             initiator: None,
             responder: None,
             probe: None,
+            is_dismissed: false,
             opened_at: None,
             pause: FIRST_PAUSE,
             trouble: String::new(),
@@ -69,6 +72,15 @@ impl Peer {
     pub fn own(host: Arc<str>, link: LinkId) -> Peer {
         let (state, initiator) = (State::Open(Side::Initiator), Some(link));
         Peer { route_record: Vec::new(), state, initiator, ..Peer::new(PeerId::OWN, host) }
+    }
+
+    /// Shortens the pauses between redials again, if it has never been open.
+    pub fn start_afresh(&mut self) -> bool {
+        let is_new = self.opened_at.is_none();
+        if is_new {
+            self.pause = FIRST_PAUSE;
+        }
+        is_new
     }
 
     #[inline]
@@ -106,7 +118,7 @@ impl Peers {
         }
     }
 
-    fn relist(&mut self, slot: u32, links: &Links) {
+    pub(super) fn relist(&mut self, slot: u32, links: &Links) {
         let Some(peer) = self.peers.get(slot) else { return };
         let open = peer.open_link().and_then(|it| Some((links.transport(it)?, links.ends(it)?)));
         let (transport, address, link) = match (open, peer.id) {
@@ -142,14 +154,17 @@ impl Peers {
     pub(super) fn handle_dwa(&mut self, slot: u32, dwa: Header) {
         let peer = &mut self.peers[slot];
         peer.watchdog.handle_dwa();
-        if peer.probe.take_if(|id| *id == dwa.hop_by_hop).is_some() {
-            self.changes.push_back(Change::ProbeAnswered(slot as usize));
+        if let PeerId::Instance(index) = peer.id
+            && peer.probe.take_if(|id| *id == dwa.hop_by_hop).is_some()
+        {
+            self.changes.push_back(Change::ProbeAnswered(index));
         }
     }
 
     pub(super) fn handle_dpr(&mut self, now: Time, slot: u32, cause: u32, links: &mut Links) {
         self.report(slot, &format_args!("it sent a DPR with cause {cause}"));
-        let will_redial = matches!(self.peers[slot].id, PeerId::Instance(_)) && !self.is_stopped;
+        let Peer { id, is_dismissed, .. } = self.peers[slot];
+        let will_redial = matches!(id, PeerId::Instance(_)) && !self.is_stopped && !is_dismissed;
         self.drive(now, slot, Event::Dpr, links);
         if will_redial && cause != disconnect::REBOOTING {
             self.peer_timers.set(slot, now + UNWANTED_PAUSE);
@@ -221,8 +236,8 @@ impl Peers {
     }
 
     fn dial(&mut self, slot: u32, links: &mut Links) {
-        let (config, (pool, instance)) =
-            (&self.directory.config, self.directory.configured(slot as usize));
+        let PeerId::Instance(index) = self.peers[slot].id else { return };
+        let (config, (pool, instance)) = (&self.directory.config, self.directory.configured(index));
         let (protocol, to) = (Protocol::Diameter, &instance.connect);
         let carrier = match to.transport {
             Transport::Tls => {
@@ -272,7 +287,7 @@ impl Peers {
     fn enter_closed(&mut self, now: Time, slot: u32, old: State, event: Event) {
         self.peer_timers.cancel(slot);
         let peer = &mut self.peers[slot];
-        if let State::Open(_) = old {
+        if matches!(old, State::Open(_)) || matches!(old, State::Closing(_)) && peer.is_dismissed {
             let reason = match event {
                 Event::Dpr => Reason::OutOfService,
                 _ => Reason::ConnectionLost,
@@ -283,6 +298,7 @@ impl Peers {
             }
         }
         match peer.id {
+            PeerId::Instance(_) if peer.is_dismissed => _ = self.peers.remove(slot),
             PeerId::Instance(_) if self.is_stopped => {}
             PeerId::Instance(_) => {
                 self.peer_timers.set(slot, now + peer.pause);
@@ -320,7 +336,7 @@ impl Peers {
 
     fn report(&mut self, slot: u32, why: &dyn Display) {
         let (peer, why) = (&mut self.peers[slot], why.to_string());
-        if self.is_stopped || peer.trouble == why {
+        if self.is_stopped || peer.is_dismissed || peer.trouble == why {
             return;
         }
         peer.trouble.clone_from(&why);

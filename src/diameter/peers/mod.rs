@@ -5,6 +5,7 @@
 
 mod admission;
 mod lifecycle;
+mod reload;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -26,7 +27,7 @@ use crate::table::{Slab, Wheel};
 use crate::wire::diameter::{
     Builder, FramingError, Header, Message, application, avp, command, disconnect, result,
 };
-use crate::worker::{Closed, LinkId, Links, Protocol, Seat};
+use crate::worker::{Closed, LinkId, Links, MAX_DIALLED, Protocol, Seat};
 
 const MAX_CLIENTS: usize = 65_536;
 /// How long we wait for a CER, a CEA, a DPA, or the end of a message that is too long.
@@ -34,10 +35,11 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Peers {
     directory: Arc<Directory>,
-    /// Every instance at its index in the directory, though this worker dials only its own. Then
-    /// this worker's clients.
+    /// The instances that this worker dials, and its clients.
     peers: Slab<Peer>,
     peer_timers: Wheel,
+    /// The slot of each, by its index in the directory.
+    instances: Vec<Option<u32>>,
     clients: HashMap<ClientId, u32>,
     /// The node's roles, if it has any. They have no timers, and never close.
     own: Option<Sender>,
@@ -93,19 +95,12 @@ pub enum Next {
 
 impl Peers {
     pub fn new(shared: &Shared, seat: &Seat) -> Peers {
-        let directory = &shared.directory;
-        let capacity = directory.instances.len() + MAX_CLIENTS;
-        let (mut peers, mut peer_timers) = (Slab::new(capacity), Wheel::new(capacity));
-        for (index, instance) in directory.instances.iter().enumerate() {
-            peers.insert(Peer::new(PeerId::Instance(index), instance.host.clone()));
-            if directory.holds(seat.index, index) {
-                peer_timers.set(index as u32, Time::ZERO);
-            }
-        }
-        Peers {
+        let (directory, capacity) = (&shared.directory, MAX_DIALLED + MAX_CLIENTS);
+        let mut peers = Peers {
             directory: directory.clone(),
-            peers,
-            peer_timers,
+            peers: Slab::new(capacity),
+            peer_timers: Wheel::new(capacity),
+            instances: Vec::new(),
             clients: HashMap::new(),
             own: None,
             connections: Vec::new(),
@@ -121,7 +116,9 @@ impl Peers {
             figures: shared.figures[seat.index].clone(),
             log: seat.log.clone(),
             roster: seat.roster.clone(),
-        }
+        };
+        peers.seat_instances(Time::ZERO);
+        peers
     }
 
     pub fn admit_roles(&mut self, links: &mut Links) {
@@ -177,7 +174,9 @@ impl Peers {
 
     /// Sends the DWR by which the pool watches an instance.
     pub fn probe(&mut self, instance: usize, links: &mut Links) {
-        self.peers[instance as u32].probe = self.send_dwr(instance as u32, links);
+        if let Some(slot) = self.instances[instance] {
+            self.peers[slot].probe = self.send_dwr(slot, links);
+        }
     }
 
     pub fn start_skipping(&mut self, now: Time, link: LinkId, len: usize) {
@@ -365,7 +364,7 @@ impl Peers {
     #[inline]
     fn slot_of(&self, id: PeerId) -> Option<u32> {
         match id {
-            PeerId::Instance(index) => Some(index as u32),
+            PeerId::Instance(index) => self.instances[index],
             PeerId::OWN => self.own.map(|own| own.slot),
             PeerId::Client(id) => self.clients.get(&id).copied(),
         }

@@ -51,7 +51,10 @@ impl Relay {
             let written = take_back(buffer, start, &mut self.draft);
             rewrite::restore_echoes(buffer, written, request);
         }
-        directory.edits.apply(entry.edits, buffer, start, &mut self.draft);
+        if !entry.edits.is_empty() {
+            let earlier = self.earlier_edits.iter().find(|it| it.gave(entry.edits));
+            earlier.unwrap_or(&directory.edits).apply(entry.edits, buffer, start, &mut self.draft);
+        }
 
         // With no other instance to ask, the client gets this answer after all.
         let written = start..buffer.len();

@@ -9,6 +9,7 @@ use super::router::Attempt;
 use crate::diameter::crossing::{self, Kind};
 use crate::diameter::directory::{Directory, PeerId};
 use crate::diameter::hiding;
+use crate::diameter::mediation::Chosen;
 use crate::diameter::overload::Rate;
 use crate::diameter::peers::Peers;
 use crate::diameter::rewrite::{self, Passage};
@@ -41,14 +42,14 @@ pub struct Label {
 
 impl Exits {
     pub fn new(directory: Arc<Directory>, seat: &Seat, figures: Arc<Figures>) -> Exits {
-        let rate = |index| {
-            let (pool, instance) = directory.configured(index);
-            let connections = if pool.connection_per_worker { seat.workers } else { 1 };
-            Some(Rate::new(pool.max_rate(instance)?, connections, pool.timing().answer_timeout.0))
-        };
-        let rates = (0..directory.instances.len()).map(rate).collect();
+        let rates = rates(&directory, seat, &[]);
         let doors = Doors { directory: directory.clone(), worker: seat.index, rates, figures };
         Exits { doors, directory, draft: Vec::with_capacity(MAX_MESSAGE) }
+    }
+
+    pub fn reload(&mut self, directory: Arc<Directory>, seat: &Seat) {
+        self.doors.rates = rates(&directory, seat, &self.doors.rates);
+        (self.doors.directory, self.directory) = (directory.clone(), directory);
     }
 
     /// A client's request, to a server of a plain pool. If it goes, it waits on that instance.
@@ -61,6 +62,8 @@ impl Exits {
     ) -> bool {
         let (request, route_record) = (it.request, it.peers.route_record(it.entry.sender));
         let header = Header { hop_by_hop: it.hop_by_hop, ..it.entry.header };
+        // An attempt before a reload may have had some.
+        it.entry.edits = Chosen::default();
         self.doors.attempt(it, PeerId::Instance(to), |buffer| {
             rewrite::splice(buffer, header, request, destination_host).raw(route_record).finish();
         })
@@ -182,4 +185,14 @@ impl Doors {
         }
         out.links.buffer(link).map(write).ok_or(Failure::Unavailable)
     }
+}
+
+fn rates(directory: &Directory, seat: &Seat, old: &[Option<Rate>]) -> Vec<Option<Rate>> {
+    let rate = |index| {
+        let (pool, instance) = directory.configured(index);
+        let connections = if pool.connection_per_worker { seat.workers } else { 1 };
+        let rate = Rate::new(pool.max_rate(instance)?, connections, pool.timing().answer_timeout.0);
+        Some(rate.after(old.get(index).and_then(Option::as_ref)))
+    };
+    (0..directory.instances.len()).map(rate).collect()
 }

@@ -20,6 +20,7 @@ use router::Router;
 
 use super::crossing::{self, Kind};
 use super::directory::{Directory, PeerId};
+use super::mediation::Edits;
 use super::overload::Priorities;
 use super::peers::{Change, Peers, Sender};
 use super::pending::Pending;
@@ -29,7 +30,7 @@ use super::subscribers::Reader;
 use crate::control::latency::LatencyRecorder;
 use crate::nexthop::{self, Action, Member};
 use crate::wire::diameter::{Builder, HEADER_LEN, Header, MAX_MESSAGE, Message};
-use crate::worker::{Output, Phase, Seat};
+use crate::worker::{Links, Output, Phase, Seat};
 
 pub struct Relay {
     directory: Arc<Directory>,
@@ -38,6 +39,8 @@ pub struct Relay {
     pending: Pending,
     /// How many pending requests wait on a client. With none, a client's end costs no search.
     waiting_on_clients: usize,
+    /// Of earlier editions, while a request that they changed waits. Its answer gets the same.
+    earlier_edits: Vec<Arc<Edits>>,
     /// Holds a request that is read back from the pending table.
     scratch: Vec<u8>,
     /// Holds an answer that is taken back to be edited.
@@ -78,6 +81,7 @@ impl Relay {
             router: Router::new(shared, seat),
             pending: Pending::new(*config.max_pending, config.message_memory.0, seat),
             waiting_on_clients: 0,
+            earlier_edits: Vec::new(),
             scratch: Vec::with_capacity(MAX_MESSAGE),
             draft: Vec::with_capacity(MAX_MESSAGE),
             worker: seat.index,
@@ -86,6 +90,24 @@ impl Relay {
             figures: shared.figures[seat.index].clone(),
             latency: LatencyRecorder::new(shared.latency.clone()),
         }
+    }
+
+    pub fn reload(
+        &mut self,
+        now: Time,
+        shared: &Shared,
+        seat: &Seat,
+        peers: &Peers,
+        links: &Links,
+    ) {
+        let old = std::mem::replace(&mut self.directory, shared.directory.clone());
+        self.earlier_edits.extend(Some(old.edits.clone()).filter(|it| !it.is_empty()));
+        let entries = &self.pending.entries;
+        let waiting = || entries.slots().filter_map(|slot| entries.get(slot));
+        self.earlier_edits.retain(|edits| waiting().any(|entry| edits.gave(entry.edits)));
+        self.priorities = shared.priorities.clone();
+        self.router.reload(now, shared, seat);
+        self.router.senders.reload((&self.directory, peers, links));
     }
 
     #[inline]
@@ -209,13 +231,12 @@ impl Relay {
             self.retry_or_refuse(now, slot, Failure::Unanswered, peers, out);
         }
         for pool in 0..self.router.servers.len() {
-            let first = self.directory.pools[pool].first_instance;
             while let Some(action) = self.router.servers[pool].pool.poll(now) {
+                let (Action::Probe(member) | Action::Lost(member)) = action;
+                let index = self.directory.pools[pool].instances[member.index()];
                 match action {
-                    Action::Probe(member) => peers.probe(first + member.index(), &mut out.links),
-                    Action::Lost(member) => {
-                        self.fail_over(now, PeerId::Instance(first + member.index()), peers, out);
-                    }
+                    Action::Probe(_) => peers.probe(index, &mut out.links),
+                    Action::Lost(_) => self.fail_over(now, PeerId::Instance(index), peers, out),
                 }
             }
         }

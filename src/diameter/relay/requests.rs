@@ -110,6 +110,7 @@ impl Relay {
         let entry = &mut self.pending.entries[slot];
         entry.met_congestion |=
             failure == Failure::Congested || failure == Failure::Declined && entry.is_stateful;
+        entry.is_searching |= failure == Failure::NotHere;
         // T warns of a possible duplicate, which a request that was turned down is not (RFC 6733 3).
         if matches!(failure, Failure::Unanswered | Failure::Lost) {
             entry.header.flags |= flag::RETRANSMITTED;

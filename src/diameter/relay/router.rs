@@ -72,6 +72,20 @@ impl Router {
         }
     }
 
+    pub fn reload(&mut self, now: Time, shared: &Shared, seat: &Seat) {
+        self.directory = shared.directory.clone();
+        self.aliases = shared.aliases.clone();
+        self.subscribers = shared.subscribers.clone().map(Reader::new);
+        for pool in 0..shared.pools.len() {
+            match self.servers.get_mut(pool) {
+                Some(servers) => servers.reload(now, shared, pool, seat),
+                None => self.servers.push(Servers::new(shared, pool, seat)),
+            }
+        }
+        self.redirects.reload(&self.directory);
+        self.exits.reload(self.directory.clone(), seat);
+    }
+
     /// Sends a request to the first peer on its route that has not had it and can take it. Returns
     /// how long that peer may take.
     #[inline(always)]
@@ -115,7 +129,8 @@ impl Router {
         {
             return listed;
         }
-        listed.or(subscriber::recall(request, &self.aliases))
+        let learnt = subscriber::recall(request, &self.aliases);
+        listed.or(learnt.with_target(learnt.target().filter(|&it| self.directory.is_serving(it))))
     }
 
     /// Where an earlier redirect leads. If all of that is down, the request asks afresh.
@@ -162,7 +177,7 @@ impl Router {
         it.entry.is_stateful = pool.is_stateful(application);
         let mut excluded = part.excluded;
         if owner.is_some() || it.entry.is_stateful || pool.is_agents {
-            let up = servers.pool.members_up();
+            let up = servers.pool.members_up() | servers.pool.reserve();
             excluded = excluded | ruled_out(it, directory, part, up, owner, &self.sessions);
         }
         let (user, link) = (it.entry.user, it.entry.sender.link);
@@ -172,9 +187,10 @@ impl Router {
         let near = || self.senders.near(link).iter().map(|&site| site.into());
         loop {
             let member = servers
-                .select(key, it.entry.tried | excluded, || user.site().into_iter().chain(near()))?;
+                .select(key, it.entry.tried | excluded, || user.site().into_iter().chain(near()))
+                .or_else(|| servers.fall_back(it.entry, excluded))?;
             it.entry.tried.set(member, true);
-            let index = pool.first_instance + member.index();
+            let index = pool.instances[member.index()];
             let instance = &directory.instances[index];
             if !servers.enter(now, instance, (application, it.entry.priority), counters) {
                 it.entry.met_congestion = true;
@@ -249,6 +265,6 @@ fn ruled_out(
 fn passed_agents(it: &Attempt<'_, '_>, directory: &Directory, pool: usize) -> Members {
     let records = it.request.message.avps().every(avp::ROUTE_RECORD).map(|avp| avp.data());
     let passed = records.chain([it.peers.host(it.entry.sender).as_bytes()]);
-    let named = |host| directory.instances_of(pool).iter().find(|it| is_same(&it.host, host));
+    let named = |host| directory.instances_of(pool).find(|it| is_same(&it.host, host));
     passed.filter_map(named).map(|instance| instance.member).collect()
 }

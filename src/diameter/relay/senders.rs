@@ -27,6 +27,32 @@ struct Terms {
     near: Vec<u8>,
 }
 
+type Context<'a> = (&'a Directory, &'a Peers, &'a Links);
+
+impl Terms {
+    fn new(sender: Sender, (directory, peers, links): Context<'_>) -> Terms {
+        let (limits, site) = match sender.id {
+            PeerId::Instance(index) => (directory.configured(index).0.incoming, None),
+            PeerId::OWN => (Incoming::default(), None),
+            PeerId::Client(_) => {
+                let from = links.ends(sender.link).map(|ends| ends.remote.ip().to_canonical());
+                let entry = from
+                    .and_then(|from| directory.config.client(peers.host(sender).as_bytes(), from));
+                let limits = entry
+                    .map(|it| Incoming { max_rate: it.max_rate, max_in_flight: it.max_in_flight });
+                (limits.unwrap_or_default(), entry.and_then(|it| it.site.as_ref()))
+            }
+        };
+        Terms {
+            link: sender.link,
+            rate: limits.max_rate.map(|rate| Rate::new(rate, 1, Duration::MAX)),
+            max_in_flight: limits.max_in_flight.map_or(u32::MAX, u32::from),
+            in_flight: 0,
+            near: directory.config.sites_near(site),
+        }
+    }
+}
+
 impl Senders {
     pub fn new(config: &Diameter) -> Senders {
         let has_terms =
@@ -39,43 +65,31 @@ impl Senders {
         }
     }
 
+    /// The requests that wait count against their senders' new terms.
+    pub fn reload(&mut self, context @ (directory, peers, _): Context<'_>) {
+        let renewed = |old: Terms| {
+            let new = Terms::new(peers.sender(old.link)?, context);
+            let rate = new.rate.map(|rate| rate.after(old.rate.as_ref()));
+            Some(Terms { in_flight: old.in_flight, rate, ..new })
+        };
+        let terms = self.terms.drain(..).map(|it| it.and_then(renewed)).collect();
+        *self = Senders { terms, ..Senders::new(&directory.config) };
+    }
+
     /// Counts a request in, to be counted out by [`Senders::leave`].
     pub fn enter(
         &mut self,
         now: Time,
         sender: Sender,
         priority: Priority,
-        (directory, peers, links): (&Directory, &Peers, &Links),
+        context: Context<'_>,
     ) -> bool {
         let index = sender.link.index();
         if self.terms.len() <= index {
             self.terms.resize_with(index + 1, || None);
         }
         self.terms[index].take_if(|terms| terms.link != sender.link);
-        let terms = self.terms[index].get_or_insert_with(|| {
-            let (limits, site) = match sender.id {
-                PeerId::Instance(index) => (directory.configured(index).0.incoming, None),
-                PeerId::OWN => (Incoming::default(), None),
-                PeerId::Client(_) => {
-                    let from = links.ends(sender.link).map(|ends| ends.remote.ip().to_canonical());
-                    let entry = from.and_then(|from| {
-                        directory.config.client(peers.host(sender).as_bytes(), from)
-                    });
-                    let limits = entry.map(|it| Incoming {
-                        max_rate: it.max_rate,
-                        max_in_flight: it.max_in_flight,
-                    });
-                    (limits.unwrap_or_default(), entry.and_then(|it| it.site.as_ref()))
-                }
-            };
-            Terms {
-                link: sender.link,
-                rate: limits.max_rate.map(|rate| Rate::new(rate, 1, Duration::MAX)),
-                max_in_flight: limits.max_in_flight.map_or(u32::MAX, u32::from),
-                in_flight: 0,
-                near: directory.config.sites_near(site),
-            }
-        });
+        let terms = self.terms[index].get_or_insert_with(|| Terms::new(sender, context));
         let admits = terms.in_flight < priority.share_of(terms.max_in_flight)
             && terms.rate.as_mut().is_none_or(|rate| rate.admits(now, priority.rank));
         terms.in_flight += u32::from(admits);

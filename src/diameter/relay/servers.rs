@@ -4,6 +4,7 @@ use imsplane_hw::clock::Time;
 
 use crate::diameter::directory::{Instance, is_same};
 use crate::diameter::overload::{Gate, Priority, Reports, RetryBudget, Subject};
+use crate::diameter::pending::Entry;
 use crate::diameter::shared::{Counters, Shared};
 use crate::nexthop::{Group, Member, Members, Policy, Pool};
 use crate::wire::diameter::{Avp, Message, avp};
@@ -21,30 +22,49 @@ pub struct Servers {
 
 impl Servers {
     pub fn new(shared: &Shared, index: usize, seat: &Seat) -> Servers {
+        let pool =
+            Pool::new(shared.pools[index].clone(), keeps(shared, index, seat), seat.log.clone());
+        let mut servers = Servers {
+            pool: pool.minding(&seat.pulse),
+            budget: RetryBudget::default(),
+            reports: None,
+            gate: Gate::default(),
+            sites: Vec::new(),
+            is_by_speed: false,
+        };
+        servers.configure(shared, index);
+        servers
+    }
+
+    pub fn reload(&mut self, now: Time, shared: &Shared, index: usize, seat: &Seat) {
+        self.pool.reload(shared.pools[index].clone(), keeps(shared, index, seat), now);
+        self.configure(shared, index);
+    }
+
+    /// What has been measured and reported so far stays.
+    fn configure(&mut self, shared: &Shared, index: usize) {
         let (directory, config) = (&shared.directory, &shared.directory.config.pools[index]);
-        let keeps = |it: Member| directory.instances_of(index)[it.index()].worker == seat.index;
-        let mut pool =
-            Pool::new(shared.pools[index].clone(), keeps, seat.log.clone()).minding(&seat.pulse);
-        let gate = Gate::new(config, &shared.occupancies[directory.pools[index].first_instance..]);
-        let mut sites = Vec::new();
+        let occupancies =
+            directory.pools[index].instances.iter().map(|&it| &shared.occupancies[it]);
+        self.gate.configure(config, occupancies, |member| self.pool.outstanding(member));
+        self.sites.clear();
         if config.instances.iter().any(|instance| instance.site.is_some()) {
             for name in directory.config.site_names() {
                 let is_there = |&at: &usize| {
                     config.instances[at].site.as_ref().is_some_and(|site| site.0 == name)
                 };
                 let members = (0..config.instances.len()).filter(is_there).map(Member::new);
-                sites.push(pool.add_group(members.collect()));
+                self.sites.push(self.pool.add_group(members.collect()));
             }
         }
-        let reports = || Reports::new(pool.spec().ramp, shared.debts.clone());
-        Servers {
-            budget: RetryBudget::new(*config.retry_budget),
-            reports: config.overload_control.then(reports),
-            is_by_speed: pool.spec().policy == Policy::ResponseTime,
-            gate,
-            sites,
-            pool,
-        }
+        self.budget.percent = (*config.retry_budget).into();
+        self.reports = config.overload_control.then(|| {
+            let mut reports =
+                self.reports.take().unwrap_or_else(|| Reports::new(shared.debts.clone()));
+            reports.fade = self.pool.spec().ramp;
+            reports
+        });
+        self.is_by_speed = self.pool.spec().policy == Policy::ResponseTime;
     }
 
     /// A live instance outside `excluded`: at the first of `sites` that has one, or else anywhere.
@@ -56,12 +76,22 @@ impl Servers {
         sites: impl FnOnce() -> S,
     ) -> Option<Member> {
         if !self.sites.is_empty() {
-            let at = |site: usize| self.pool.select_in(self.sites[site], key.into(), excluded);
+            let at =
+                |site: usize| self.pool.select_in(*self.sites.get(site)?, key.into(), excluded);
             if let Some(member) = sites().find_map(at) {
                 return Some(member);
             }
         }
         self.pool.select(key.into(), excluded)
+    }
+
+    /// For when no other can be chosen. One that is drained gets only a request that names it, or
+    /// whose session or registration it may have. One that leaves also stands in for a whole pool.
+    #[cold]
+    pub fn fall_back(&self, entry: &Entry, excluded: Members) -> Option<Member> {
+        let is_bound = entry.is_searching || (Members::ALL - excluded).nth(1).is_none();
+        let stands_in = |it| self.pool.members_up().is_empty() && !self.pool.is_drained(it);
+        (self.pool.reserve() - entry.tried - excluded).find(|&it| is_bound || stands_in(it))
     }
 
     /// Takes a place at the instance, to be given back by [`Servers::leave`].
@@ -121,4 +151,9 @@ impl Servers {
             }
         }
     }
+}
+
+fn keeps<'a>(shared: &'a Shared, pool: usize, seat: &'a Seat) -> impl Fn(Member) -> bool + 'a {
+    let directory = &shared.directory;
+    move |it| directory.instances[directory.pools[pool].instances[it.index()]].worker == seat.index
 }

@@ -84,6 +84,10 @@ impl Live {
         Ok(table.rows)
     }
 
+    pub fn announce(&self) {
+        tracing::info!("read {} rows of {}", self.table().rows, self.path.display());
+    }
+
     fn history(&self) -> std::sync::MutexGuard<'_, History> {
         self.history.lock().expect("nothing panics while it holds this")
     }
@@ -116,7 +120,7 @@ impl Watcher {
                 if order.is_ok() || is_settled && now != live.history().read {
                     inbox.try_iter().for_each(drop);
                     match live.reload() {
-                        Ok(rows) => tracing::info!("read {rows} rows of {}", live.path.display()),
+                        Ok(_) => live.announce(),
                         Err(why) => tracing::warn!("the old subscriber table stays: {why}"),
                     }
                 }

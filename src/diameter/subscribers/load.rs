@@ -20,6 +20,7 @@ const MAX_SHAPES: usize = 128;
 /// The names that the configuration gives, in its order.
 #[derive(Clone, Debug, Default)]
 pub struct Vocabulary {
+    /// By position. One that is no longer in the file has an empty name.
     pub pools: Vec<Arc<str>>,
     pub sites: Vec<Arc<str>>,
     /// A route redirects by the table, so `pool` may name a host elsewhere.

@@ -3,8 +3,9 @@
 mod query;
 mod selection;
 
-use std::sync::Arc;
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use imsplane_hw::clock::Time;
 use selection::{Wishes, is_same_place};
@@ -16,6 +17,7 @@ use super::scscf::TEMPORARY_GRUU;
 use super::stopwatch;
 use super::transfer::directive::{Directive, NOT_FOR_THIS_ROLE};
 use super::transfer::place_of;
+use crate::control::config::Config;
 use crate::control::config::cscf::{self, Candidate};
 use crate::control::latency::Latency;
 use crate::control::log::Log;
@@ -57,21 +59,26 @@ imsplane_hw::counters! {
 }
 
 pub struct Shared {
-    config: cscf::Icscf,
-    /// For each of `scscfs`.
-    draining: Arc<[AtomicBool]>,
+    /// By S-CSCF. It is locked only to look its flags up, at the start and at a reload.
+    draining: Mutex<HashMap<String, Arc<AtomicBool>>>,
     reselection_times: Arc<Latency>,
     counters: Vec<Arc<Counters>>,
 }
 
 impl Shared {
-    pub fn new(config: &cscf::Icscf, workers: usize) -> Shared {
+    pub fn new(workers: usize) -> Shared {
         Shared {
-            config: config.clone(),
-            draining: config.scscfs.iter().map(|_| AtomicBool::new(false)).collect(),
+            draining: Mutex::default(),
             reselection_times: Arc::default(),
             counters: (0..workers).map(|_| Arc::default()).collect(),
         }
+    }
+
+    fn draining(&self, config: &cscf::Icscf) -> Vec<Arc<AtomicBool>> {
+        let mut all = self.draining.lock().unwrap_or_else(PoisonError::into_inner);
+        all.retain(|_, flag| Arc::strong_count(flag) > 1);
+        let flag = |it: &Candidate| all.entry(place_of(&it.name.uri())).or_default().clone();
+        config.scscfs.iter().map(flag).collect()
     }
 
     pub fn metrics(&self) -> RoleMetrics<'_> {
@@ -85,9 +92,10 @@ impl Shared {
 
 pub struct Icscf {
     config: cscf::Icscf,
-    draining: Arc<[AtomicBool]>,
+    shared: Arc<Shared>,
+    /// For each of `scscfs`.
+    draining: Vec<Arc<AtomicBool>>,
     notes: Notes<Search>,
-    reselection_times: Arc<Latency>,
     pulse: Pulse,
     counters: Arc<Counters>,
     log: Log,
@@ -118,16 +126,15 @@ enum Purpose {
 }
 
 impl Icscf {
-    pub fn new(shared: Arc<Shared>, seat: &Seat) -> Icscf {
-        let (config, counters) = (shared.config.clone(), shared.counters[seat.index].clone());
+    pub fn new(shared: Arc<Shared>, config: &cscf::Icscf, seat: &Seat) -> Icscf {
         Icscf {
-            config,
-            draining: shared.draining.clone(),
-            reselection_times: shared.reselection_times.clone(),
+            config: config.clone(),
+            draining: shared.draining(config),
             pulse: seat.pulse.clone(),
             notes: Notes::default(),
-            counters,
+            counters: shared.counters[seat.index].clone(),
             log: seat.log.clone(),
+            shared,
         }
     }
 
@@ -234,7 +241,8 @@ impl Icscf {
         // One that is draining is still better than none.
         let chosen = [false, true].into_iter().find_map(|is_draining| {
             search.wishes.choose(scscfs, search.user, |member, name| {
-                self.draining[member.index()].load(Relaxed) == is_draining
+                (self.draining[member.index()].load(Relaxed) || core.is_drained(name))
+                    == is_draining
                     && !search.tried.contains(member)
                     && core.may_be_up(name)
             })
@@ -298,11 +306,16 @@ impl Search {
 }
 
 impl Role for Icscf {
+    fn reload(&mut self, node: &Config) {
+        self.config = node.icscf.clone().expect("a role stays until a restart");
+        self.draining = self.shared.draining(&self.config);
+    }
+
     fn handle_response(&mut self, response: &Passing<'_>, _: &mut Edit) {
         let Some(search) = self.notes.get_mut(response.ticket) else { return };
         let is_served = response.code < 300 || response.code == 401;
         if let Some(since) = search.replacing_since.filter(|_| is_served && !search.has_rung) {
-            self.reselection_times.record(self.pulse.now() - since);
+            self.shared.reselection_times.record(self.pulse.now() - since);
         }
         search.has_rung |= is_served;
         search.is_misled |= headers::is_status(response.message, headers::SERVED_ELSEWHERE);

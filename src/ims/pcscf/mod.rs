@@ -19,7 +19,7 @@ use super::headers::{self, INTERNAL, OwnName, remove_secrets};
 use super::registry::{Held, Key, Keys, Of, Registry};
 use super::stopwatch::Stopwatch;
 use super::transfer::directive::Directive;
-use crate::control::config::cscf;
+use crate::control::config::{Config, cscf};
 use crate::control::log::Log;
 use crate::sip::{Arrival, Core, Edit, Event, Flow, Notes, Passing, Role};
 use crate::wire::sip::{Fields, Message, Status, fields};
@@ -63,7 +63,6 @@ imsplane_hw::counters! {
 }
 
 pub struct Shared {
-    config: cscf::Pcscf,
     name: OwnName,
     registrations: Registry<Registration>,
     restorations: Stopwatch,
@@ -74,7 +73,6 @@ pub struct Shared {
 impl Shared {
     pub fn new(config: &cscf::Pcscf, keys: &Keys, workers: usize) -> Shared {
         Shared {
-            config: config.clone(),
             name: OwnName(config.name()),
             registrations: Registry::new(keys.clone()),
             restorations: Stopwatch::new(keys),
@@ -98,6 +96,7 @@ impl Shared {
 }
 
 pub struct Pcscf {
+    config: cscf::Pcscf,
     shared: Arc<Shared>,
     notes: Notes<Note>,
     worker: usize,
@@ -116,8 +115,9 @@ enum Note {
 }
 
 impl Pcscf {
-    pub fn new(shared: Arc<Shared>, seat: &Seat) -> Pcscf {
+    pub fn new(shared: Arc<Shared>, config: &cscf::Pcscf, seat: &Seat) -> Pcscf {
         Pcscf {
+            config: config.clone(),
             notes: Notes::default(),
             worker: seat.index,
             serial: (seat.index as u64) << 56,
@@ -169,8 +169,12 @@ fn remove_network_location(fields: &Fields<'_>, edit: &mut Edit) {
 }
 
 impl Role for Pcscf {
+    fn reload(&mut self, node: &Config) {
+        self.config = node.pcscf.clone().expect("a role stays until a restart");
+    }
+
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
-        if let Some(directive) = Directive::of(arrival, &self.shared.config.cfs) {
+        if let Some(directive) = Directive::of(arrival, &self.config.cfs) {
             let status = directive.map_or_else(|refusal| refusal, |it| self.obey(it));
             return core.reply(arrival, status);
         }
@@ -239,7 +243,7 @@ impl Role for Pcscf {
                 writer.remove(&due);
             } else {
                 self.counters.keep_alives_sent.bump();
-                let keep_alive_at = now + self.shared.config.keep_alive.0;
+                let keep_alive_at = now + self.config.keep_alive.0;
                 writer.put(Some(&due), Registration { keep_alive_at, ..Registration::clone(&due) });
                 core.send_raw(&due.flow, b"\r\n");
             }

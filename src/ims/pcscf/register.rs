@@ -63,7 +63,7 @@ impl Pcscf {
         let is_outbound = fields.values("Contact").any(|it| fields::param(it, "reg-id").is_some());
         edit.add("Path", [b"<", &self.path_uri(key, is_outbound), b">"]);
         edit.add("Require", [b"path"]);
-        let network = shared.config.network.as_ref().unwrap_or(&shared.config.domains()[0]);
+        let network = self.config.network.as_ref().unwrap_or(&self.config.domains()[0]);
         edit.add("P-Visited-Network-ID", [network.0.as_bytes()]);
         // An S-CSCF may take this as our word that the phone needs no challenge.
         for field in fields.named("Authorization") {
@@ -74,7 +74,7 @@ impl Pcscf {
         self.notes.set(arrival.ticket, Note::Registering(Box::new(registering)));
         // The port and the transport in the Request-URI are the phone's choice.
         let domain = [b"sip:", request.uri.at.host].concat();
-        let hop = shared.config.icscf.as_ref().map_or(&domain[..], |uri| uri.as_bytes());
+        let hop = self.config.icscf.as_ref().map_or(&domain[..], |uri| uri.as_bytes());
         core.keep_vigil(arrival.ticket);
         core.forward(arrival, Next::Uri(hop), edit);
         Ok(())
@@ -88,7 +88,7 @@ impl Pcscf {
     }
 
     fn check_welcome(&self, domain: &[u8], key: Key) -> Result<(), Status> {
-        let (config, registrations) = (&self.shared.config, &self.shared.registrations);
+        let (config, registrations) = (&self.config, &self.shared.registrations);
         if !headers::is_among(config.domains(), domain) {
             return Err(UNKNOWN_DOMAIN);
         }
@@ -120,7 +120,7 @@ impl Pcscf {
             identities.extend_from_slice(public);
         }
         let route = headers::joined(fields, "Service-Route").unwrap_or_default();
-        let keep_alive = self.shared.config.keep_alive.0;
+        let keep_alive = self.config.keep_alive.0;
         let is_kept_alive = origin.needs_keep_alives() && !keep_alive.is_zero();
         let new = granted.and_then(|(contact, lifetime)| {
             Some(Registration {

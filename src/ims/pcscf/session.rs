@@ -23,9 +23,8 @@ impl Pcscf {
         let Some((registration, position)) = self.identify(arrival, fields) else {
             self.counters.not_registered.bump();
             // Only a phone that has been registered has a Service-Route to show.
-            let route = arrival
-                .next_route
-                .filter(|it| it.is_quotable() && self.shared.config.restoration.enabled);
+            let route =
+                arrival.next_route.filter(|it| it.is_quotable() && self.config.restoration.enabled);
             let (route, origin) =
                 (route.ok_or(NOT_REGISTERED)?, Origin::of(&arrival.caller, &arrival.request.via));
             self.counters.restorations_for_lost_data.bump();
@@ -49,7 +48,7 @@ impl Pcscf {
         self.counters.originating_requests.bump();
         core.keep_vigil(arrival.ticket);
         core.forward(arrival, Next::Uri(hop), edit);
-        if self.shared.config.restoration.enabled {
+        if self.config.restoration.enabled {
             core.watch_for_failure(arrival.ticket);
             self.notes.set(arrival.ticket, Note::Originating(registration));
         }
@@ -88,7 +87,7 @@ impl Pcscf {
         phone: Key,
     ) {
         self.shared.restorations.start(phone, stopwatch::ago(self.now(), core.age(arrival.ticket)));
-        let how = self.shared.config.restoration.trigger;
+        let how = self.config.restoration.trigger;
         trigger::send(core, arrival, fields, (how, asserted), Some(Next::Flow(arrival.caller)));
     }
 

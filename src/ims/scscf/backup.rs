@@ -67,7 +67,7 @@ impl Scscf {
 
     /// Each contact that has not run out, with its subscription. That is over, but for its last NOTIFY.
     pub(super) fn read_backups(&self, answer: Message<'_>) -> Vec<(Binding, Option<Watcher>)> {
-        let (now, longest) = (self.now(), self.shared.config.max_expires.0);
+        let (now, longest) = (self.now(), self.config.max_expires.0);
         let infos =
             answer.avps().every(avp::SCSCF_RESTORATION_INFO).filter(|_| self.restoration().enabled);
         let contacts = infos.flat_map(|info| {

@@ -100,7 +100,7 @@ impl Scscf {
 
         self.visits.open(&self.shared.visits, core, (key, arrival.ticket, now), visit.clone());
         self.counters.server_visits.bump();
-        core.set_alarm(arrival.ticket, self.shared.config.as_timeout.0);
+        core.set_alarm(arrival.ticket, self.config.as_timeout.0);
         core.watch_for_failure(arrival.ticket);
         core.forward(arrival, Next::Uri(server), edit);
         self.notes.set(arrival.ticket, Note::Server(visit));
@@ -134,7 +134,7 @@ impl Scscf {
 
     /// Whether a terminating chain outlives this change of its target.
     fn goes_on(&self, chain: &Chain, target: &Uri<'_>, fields: &Fields<'_>) -> bool {
-        self.shared.config.continue_on_retarget.iter().any(|way| match way {
+        self.config.continue_on_retarget.iter().any(|way| match way {
             Retarget::SameUser => self.aim(&self.latest_of(chain), target.text).is_some(),
             Retarget::Profile => chain.latest().continues_on_retarget,
             Retarget::Header => fields.lists(RETARGET_CONTINUE, "yes"),
@@ -149,7 +149,7 @@ impl Scscf {
     ) -> Option<&'a [u8]> {
         let counts = chain.has_returned
             && chain.is_terminating()
-            && self.shared.config.continue_on_retarget.contains(&Retarget::Deferred);
+            && self.config.continue_on_retarget.contains(&Retarget::Deferred);
         let target = counts.then(|| fields.addresses(RETARGET_TO).next())??.uri;
         Uri::parse(target)
             .is_some_and(|uri| uri.is_quotable() && !uri.has_headers)

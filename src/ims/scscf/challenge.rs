@@ -93,7 +93,7 @@ impl Scscf {
         arrival: &Arrival<'_>,
         fields: &Fields<'_>,
     ) -> Result<(), Status> {
-        let (request, config) = (arrival.request, &self.shared.config);
+        let (request, config) = (arrival.request, &self.config);
         let registrant = Registrant::of(request, fields)?;
         let wishes = Wishes::read(request, fields, &registrant.private, config, self.now())?;
         if let Some(least) = wishes.too_brief {
@@ -149,8 +149,7 @@ impl Scscf {
     ) -> Result<(), Status> {
         let (request, hss) = (arrival.request, self.home_of(answer));
         let registrant = Registrant::of(request, fields)?;
-        let wishes =
-            Wishes::read(request, fields, &registrant.private, &self.shared.config, self.now())?;
+        let wishes = Wishes::read(request, fields, &registrant.private, &self.config, self.now())?;
         let digest = answer
             .find(avp::SIP_AUTH_DATA_ITEM)
             .and_then(|it| it.members().first(avp::SIP_DIGEST_AUTHENTICATE));
@@ -273,7 +272,7 @@ impl Scscf {
 
     fn realm_of(&self, private: &[u8]) -> &str {
         let (domains, theirs) =
-            (self.shared.config.domains(), private.rsplit(|&byte| byte == b'@').next());
+            (self.config.domains(), private.rsplit(|&byte| byte == b'@').next());
         let is_theirs =
             |domain: &str| theirs.is_some_and(|it| it.eq_ignore_ascii_case(domain.as_bytes()));
         &domains.iter().find(|domain| is_theirs(&domain.0)).unwrap_or(&domains[0]).0

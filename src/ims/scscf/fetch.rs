@@ -164,7 +164,7 @@ impl Scscf {
 
     /// For as long as a registration from before our start could last.
     fn with_restart_indicator<'a>(&self, request: Builder<'a>) -> Builder<'a> {
-        let is_fresh = self.now() - Time::ZERO < self.shared.config.max_expires.0;
+        let is_fresh = self.now() - Time::ZERO < self.config.max_expires.0;
         match self.restoration().restart_indicator && is_fresh {
             true => request.u32(avp::SAR_FLAGS, 1 << *self.shared.codes.restart_indicator),
             false => request,

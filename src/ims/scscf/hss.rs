@@ -56,13 +56,8 @@ impl Scscf {
             }
             &Question::Assignment(kind) => {
                 let Registrant { private, public, .. } = Registrant::of(arrival.request, fields)?;
-                let wishes = Wishes::read(
-                    arrival.request,
-                    fields,
-                    &private,
-                    &self.shared.config,
-                    self.now(),
-                )?;
+                let wishes =
+                    Wishes::read(arrival.request, fields, &private, &self.config, self.now())?;
                 let user = self.find(public).map(|(user, _)| user);
                 let bindings = &wishes.outcome(user.as_deref().map(|it| &**it), &private);
                 let watchers = user.as_ref().map_or(&[][..], |user| &user.watchers);
@@ -178,7 +173,7 @@ impl Scscf {
         kind: u32,
     ) -> Builder<'a> {
         let features = [
-            (feature::SHARED_IFC, self.shared.config.has_shared_sets()),
+            (feature::SHARED_IFC, self.config.has_shared_sets()),
             (feature::IMS_RESTORATION, self.restoration().enabled),
             (feature::PCSCF_RESTORATION, self.lost_pcscf() == LostPcscf::Standard),
         ];
@@ -202,7 +197,7 @@ impl Scscf {
     }
 
     pub(super) fn destination<'a>(&'a self, home: Option<&'a Home>) -> Option<&'a str> {
-        home.map(|it| &*it.host).or(self.shared.config.hss.as_ref().map(|name| &*name.0))
+        home.map(|it| &*it.host).or(self.config.hss.as_ref().map(|name| &*name.0))
     }
 
     pub(super) fn home_of(&mut self, answer: Message<'_>) -> Option<Arc<Home>> {

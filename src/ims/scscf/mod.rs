@@ -121,9 +121,7 @@ imsplane_hw::counters! {
 }
 
 pub struct Shared {
-    config: cscf::Scscf,
     name: OwnName,
-    icscf: String,
     users: Registry<User>,
     challenges: Registry<Challenge>,
     visits: visits::Table,
@@ -143,12 +141,7 @@ impl Shared {
     pub fn new(config: &cscf::Scscf, node: &Config, keys: &Keys, boot: &Boot) -> Shared {
         let shared_sets = config.shared_sets.get().cloned().unwrap_or_default();
         Shared {
-            config: config.clone(),
             name: OwnName(config.name()),
-            icscf: config
-                .icscf
-                .as_ref()
-                .map_or_else(|| format!("sip:{}", config.domains()[0]), |it| it.to_string()),
             users: Registry::new(keys.clone()),
             challenges: Registry::new(keys.clone()),
             visits: visits::Table::default(),
@@ -204,6 +197,8 @@ impl Shared {
 }
 
 pub struct Scscf {
+    config: cscf::Scscf,
+    icscf: String,
     shared: Arc<Shared>,
     notes: Notes<Note>,
     visits: Visits,
@@ -246,8 +241,10 @@ enum Note {
 }
 
 impl Scscf {
-    pub fn new(shared: Arc<Shared>, seat: &Seat) -> Scscf {
+    pub fn new(shared: Arc<Shared>, config: &cscf::Scscf, seat: &Seat) -> Scscf {
         Scscf {
+            config: config.clone(),
+            icscf: config.way_to_icscf(),
             notes: Notes::default(),
             visits: Visits::default(),
             homes: Vec::new(),
@@ -267,7 +264,7 @@ impl Scscf {
     }
 
     fn restoration(&self) -> &cscf::restoration::AtScscf {
-        &self.shared.config.restoration
+        &self.config.restoration
     }
 
     fn keys(&self) -> &Keys {
@@ -290,8 +287,13 @@ fn public_key(keys: &Keys, identity: &[u8]) -> Option<Key> {
 }
 
 impl Role for Scscf {
+    fn reload(&mut self, node: &Config) {
+        self.config = node.scscf.clone().expect("a role stays until a restart");
+        self.icscf = self.config.way_to_icscf();
+    }
+
     fn handle_request(&mut self, core: &mut Core<'_, '_>, arrival: &Arrival<'_>) {
-        if let Some(directive) = Directive::of(arrival, &self.shared.config.cfs) {
+        if let Some(directive) = Directive::of(arrival, &self.config.cfs) {
             let status = directive.map_or_else(|refusal| refusal, |it| self.obey(core, it));
             return core.reply(arrival, status);
         }
@@ -341,7 +343,7 @@ impl Role for Scscf {
             Some(Note::Ringing(ringing)) => {
                 ringing.note(
                     response,
-                    self.shared.config.restoration.pcscf_codes.iter().any(|it| **it == code),
+                    self.config.restoration.pcscf_codes.iter().any(|it| **it == code),
                 );
             }
             Some(Note::Server(visit)) if code == 504 => {

@@ -169,8 +169,7 @@ impl Scscf {
         chain: Option<&Chain>,
         otherwise: Status,
     ) -> Result<(), Status> {
-        let gateway =
-            self.shared.config.gateway.as_ref().filter(|_| *self.restoration().gateway_fallback);
+        let gateway = self.config.gateway.as_ref().filter(|_| *self.restoration().gateway_fallback);
         let gateway =
             gateway.filter(|_| arrival.request.method == Method::Invite).ok_or(otherwise)?;
         let own = chain.iter().flat_map(|it| it.user.unbarred()).map(|it| it.uri.as_bytes());
@@ -194,7 +193,7 @@ impl Scscf {
         chain: Chain,
         target: &[u8],
     ) -> Result<(), Status> {
-        let (config, parts) = (&self.shared.config, Parts::of(target).ok_or(USER_UNKNOWN)?);
+        let (config, parts) = (&self.config, Parts::of(target).ok_or(USER_UNKNOWN)?);
         let is_ours = parts.host.is_empty()
             || headers::is_among(config.domains(), parts.host)
             || parts.user.starts_with(TEMPORARY_GRUU);
@@ -227,14 +226,14 @@ impl Scscf {
         }
         let edit = leaving(core, fields, target);
         core.keep_vigil(arrival.ticket);
-        core.forward(arrival, Next::Uri(self.shared.icscf.as_bytes()), edit);
+        core.forward(arrival, Next::Uri(self.icscf.as_bytes()), edit);
         Ok(())
     }
 
     fn is_foreign(&self, number: Number<'_>) -> bool {
         let starts_with =
             |prefix: &[u8]| number.digits().take(prefix.len()).eq(prefix.iter().copied());
-        let ours = self.shared.config.numbers.as_ref().filter(|_| number.is_global());
+        let ours = self.config.numbers.as_ref().filter(|_| number.is_global());
         ours.is_some_and(|ours| !ours.iter().any(|prefix| starts_with(&prefix.0)))
     }
 
@@ -246,7 +245,7 @@ impl Scscf {
         fields: &Fields<'_>,
         chain: &Chain,
     ) -> Result<(), Status> {
-        let gateway = self.shared.config.gateway.as_ref().ok_or(USER_UNKNOWN)?;
+        let gateway = self.config.gateway.as_ref().ok_or(USER_UNKNOWN)?;
         let target = self.deferred_target(chain, fields).unwrap_or(arrival.request.uri.text);
         let mut edit = leaving(core, fields, target.strip_suffix(RESELECTION).unwrap_or(target));
         let is_tel = |uri: &[u8]| uri.starts_with(b"tel:");

@@ -236,7 +236,7 @@ impl Scscf {
             return (core.ask_for(asker, command::USER_AUTHORIZATION, hss))
                 .octets(avp::USER_NAME, binding.private())
                 .octets(avp::PUBLIC_IDENTITY, cx::public_identity(public))
-                .octets(avp::VISITED_NETWORK_IDENTIFIER, &*self.shared.config.domains()[0].0)
+                .octets(avp::VISITED_NETWORK_IDENTIFIER, &*self.config.domains()[0].0)
                 .u32(avp::USER_AUTHORIZATION_TYPE, *self.shared.codes.new_registration_needed)
                 .finish();
         }

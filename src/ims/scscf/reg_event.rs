@@ -127,13 +127,13 @@ impl Scscf {
         let pcscfs = user.bindings.iter().filter_map(|binding| headers::first_uri(binding.path()));
         let criteria = user.profile.identities().flat_map(|identity| identity.criteria.iter());
         // A host that is also a domain of ours would let in every user.
-        !headers::is_among(self.shared.config.domains(), host)
+        !headers::is_among(self.config.domains(), host)
             && pcscfs.chain(criteria.map(|it| it.server_name.as_bytes())).any(is_there)
     }
 
     /// A little beyond the longest registration, so that its end is still reported.
     fn lifetime(&self, fields: &Fields<'_>) -> Duration {
-        let most = self.shared.config.max_expires.0 + Duration::from_secs(60);
+        let most = self.config.max_expires.0 + Duration::from_secs(60);
         fields.value("Expires").and_then(headers::seconds).unwrap_or(most).min(most)
     }
 

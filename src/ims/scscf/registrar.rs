@@ -28,7 +28,7 @@ impl Scscf {
         let (now, is_leaving) = (self.now(), kind == assignment::USER_DEREGISTRATION);
         let registrant = Registrant::of(arrival.request, fields)?;
         let Registrant { private, public, .. } = &registrant;
-        let wishes = Wishes::read(arrival.request, fields, private, &self.shared.config, now)?;
+        let wishes = Wishes::read(arrival.request, fields, private, &self.config, now)?;
         let profile = if is_leaving { None } else { self.profile_in(answer)? };
         let home = self.home_of(answer).filter(|_| !is_leaving);
 

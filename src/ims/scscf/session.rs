@@ -109,7 +109,7 @@ impl Scscf {
         let (is_phone, restoration) = (matches!(side, Side::Phone(_)), self.restoration());
         if is_phone && !(restoration.enabled && restoration.lost_caller == LostCaller::Restore) {
             return self.ask_to_register(core, arrival, fields);
-        } else if self.shared.users.len() >= *self.shared.config.max_users {
+        } else if self.shared.users.len() >= *self.config.max_users {
             self.counters.full.bump();
             return Err(Status::UNAVAILABLE);
         }
@@ -141,7 +141,7 @@ impl Scscf {
         self.note_trigger(headers::originators(fields).next(), core.age(arrival.ticket));
         if self.restoration().lost_caller == LostCaller::Challenge {
             let (nonce, mut line) = (self.fresh_key().text(), Vec::new());
-            let realm = self.shared.config.domains()[0].0.as_bytes();
+            let realm = self.config.domains()[0].0.as_bytes();
             write::header(
                 &mut line,
                 "WWW-Authenticate",

@@ -39,7 +39,7 @@ impl Scscf {
 
     /// With no REGISTER from the phone, triggers are matched against one that it might have sent.
     pub(super) fn tell_servers_of_removal(&mut self, core: &mut Core<'_, '_>, user: &User) {
-        let (domain, identity) = (&self.shared.config.domains()[0], user.profile.identity(0).uri);
+        let (domain, identity) = (&self.config.domains()[0], user.profile.identity(0).uri);
         let text = format!(
             "REGISTER sip:{domain} SIP/2.0\r\nVia: SIP/2.0/UDP {domain}\r\nFrom: <{identity}>\r\n\
              To: <{identity}>\r\nCall-ID: -\r\nCSeq: 1 REGISTER\r\nContact: *\r\nExpires: 0\r\n\r\n"
@@ -105,7 +105,7 @@ impl Scscf {
         self.counters.third_party_registers.bump();
         let is_vital = criterion.handling == DefaultHandling::Terminate && user.is_registered();
         if is_vital {
-            core.set_alarm(ticket, self.shared.config.as_timeout.0);
+            core.set_alarm(ticket, self.config.as_timeout.0);
         }
         self.notes.set(ticket, Note::Told { user: user.key(self.keys()), is_vital });
     }

@@ -80,8 +80,10 @@ fn origins(node: &Node) -> Vec<(Option<IpAddr>, Endpoint)> {
                 .extend(instances.map(|to| (diameter.source_towards(pool, to.address.ip()), to)));
         }
     }
-    origins
-        .extend(node.sip.iter().flat_map(|sip| sip.origins()).map(|(from, to)| (Some(from), to)));
+    let edition = node.edition();
+    origins.extend(
+        edition.sip.iter().flat_map(|sip| sip.origins()).map(|(from, to)| (Some(from), to)),
+    );
     origins
 }
 

@@ -48,6 +48,13 @@ impl Listener {
 }
 
 impl Streams {
+    /// The listeners are the same, but their peers may be elsewhere.
+    pub fn reload(&mut self, config: &Config) {
+        for (listener, new) in self.listeners.iter_mut().zip(Listener::all(config)) {
+            listener.sources = new.sources;
+        }
+    }
+
     /// Returns false if nothing more is waiting.
     pub(super) fn accept(
         &mut self,

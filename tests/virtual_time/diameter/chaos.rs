@@ -1,4 +1,5 @@
-//! Routes, a table, redirects, sessions, limits and edits all at once, while everything fails.
+//! Routes, a table, redirects, sessions, limits and edits all at once, while everything fails
+//! and the configuration keeps changing.
 
 use std::collections::HashMap;
 use std::fs;
@@ -62,6 +63,24 @@ fn config(table: &str) -> String {
         request = [{{ remove = 'DRMP' }}]
         answer = [{{ set = 'Error-Message', text = 'edited' }}]"
     )
+}
+
+/// The same with some of its instances, pools, limits and edits taken out or changed.
+fn variation(rng: &mut Rng, table: &str) -> String {
+    let instance = |n| format!("host = 'hss{n}.ims.test', connect = 'tcp://{}'", hss_address(n));
+    let changes = [
+        (format!("{{ {}, site = 'south' }}", instance(2)), String::new()),
+        (format!("{{ {} }}, ", instance(3)), String::new()),
+        ("max_in_flight = 3".into(), "connection_per_worker = false".into()),
+        ("max_in_flight = 4".into(), "max_in_flight = 'auto'".into()),
+        (", max_in_flight = 12".into(), String::new()),
+        ("select = 'least-outstanding'".into(), "max_in_flight = 2".into()),
+        ("overload_control = true".into(), "answer_timeout = '200ms'".into()),
+        ("host = 'edge'".into(), "host = 'border'".into()),
+        ("text = 'edited'".into(), "text = 'changed'".into()),
+    ];
+    let chosen = changes.iter().filter(|_| rng.u8(..3) == 0);
+    chosen.fold(config(table), |config, (old, new)| config.replace(old, new))
 }
 
 fn client_name(client: usize) -> String {
@@ -221,7 +240,7 @@ fn run(seed: u64, workers: usize) -> World {
     world.hss.iter_mut().for_each(|hss| hss.mood = Mood::Holding);
     world.pump();
     (0..CLIENTS).for_each(|client| _ = world.join(&client_name(client)));
-    let table = world.sim.node.diameter.as_ref().unwrap().subscribers.clone().unwrap();
+    let mut is_reloading = false;
     let mut it = Chaos { world, rng: Rng::with_seed(seed), open: HashMap::new(), owed: Vec::new() };
 
     for _ in 0..40 {
@@ -229,8 +248,12 @@ fn run(seed: u64, workers: usize) -> World {
         it.react();
         it.upset();
         fs::write(&file, it.rng.choice(TABLES).unwrap()).unwrap();
-        _ = table.reload();
+        let edition = it.world.sim.node.edition();
+        _ = edition.diameter.as_ref().unwrap().subscribers.as_ref().unwrap().reload();
         it.world.sim.pause(it.rng.usize(..workers));
+        if !is_reloading || it.world.sim.reloaded.is_some() {
+            is_reloading = it.world.sim.begin_reload(&variation(&mut it.rng, &key)).is_ok();
+        }
         it.react();
         it.world.advance(ms(it.rng.u64(..100)));
         it.world.sim.resume();
@@ -238,7 +261,11 @@ fn run(seed: u64, workers: usize) -> World {
         it.world.advance(ms(it.rng.u64(..200)));
     }
     it.revive_all();
-    for _ in 0..30 {
+    fs::write(&file, TABLES[0]).unwrap();
+    for round in 0..36 {
+        if round == 6 {
+            it.world.sim.begin_reload(&config(&key)).unwrap();
+        }
         it.react();
         it.world.advance(ms(500));
     }
@@ -260,7 +287,10 @@ fn run(seed: u64, workers: usize) -> World {
 
 #[test]
 fn each_request_gets_one_answer_and_every_limit_is_whole_afterwards() {
-    let worlds = Vec::from_iter((0..).zip([1, 2, 4, 1, 2, 16]).map(|(seed, it)| run(seed, it)));
+    let seeds = std::env::var("IMSPLANE_SEEDS").map_or(6, |count| count.parse().unwrap());
+    let workers = [1, 2, 4, 1, 2, 16].into_iter().cycle().take(seeds);
+    let worlds = Vec::from_iter((0..).zip(workers).map(|(seed, it)| run(seed, it)));
+    assert!(worlds.iter().all(|world| world.sim.node.edition().number > 5));
     for event in [
         "answers",
         "failovers",

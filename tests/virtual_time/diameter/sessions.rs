@@ -4,8 +4,8 @@ use super::message::*;
 use super::world::*;
 use crate::sim::ms;
 
-const INITIAL: u32 = 1;
-const UPDATE: u32 = 2;
+pub const INITIAL: u32 = 1;
+pub const UPDATE: u32 = 2;
 const TERMINATION: u32 = 3;
 const ROTATING: Setup = Setup { pool: "select = 'round-robin'", ..THREE };
 
@@ -15,7 +15,7 @@ fn in_session(command: u32, application: u32, session: usize) -> Msg {
         .set(avp::DESTINATION_REALM, "ims.test")
 }
 
-fn ccr(session: usize, kind: u32) -> Msg {
+pub fn ccr(session: usize, kind: u32) -> Msg {
     in_session(command::CREDIT_CONTROL, application::GX, session)
         .set(avp::CC_REQUEST_TYPE, kind.to_be_bytes())
 }

@@ -150,7 +150,18 @@ fn a_table_too_large_for_the_cache_routes_a_burst_as_a_small_one_would() {
         let served = Vec::from_iter(answers.iter().map(|it| it.text(avp::ORIGIN_HOST)));
         assert_eq!(served, Vec::from_iter(users.iter().map(|&user| pool(user, shift))));
         fs::write(&file, rows(1)).unwrap();
-        world.sim.node.diameter.as_ref().unwrap().subscribers.as_ref().unwrap().reload().unwrap();
+        world
+            .sim
+            .node
+            .edition()
+            .diameter
+            .as_ref()
+            .unwrap()
+            .subscribers
+            .as_ref()
+            .unwrap()
+            .reload()
+            .unwrap();
     }
 }
 
@@ -160,7 +171,7 @@ fn a_new_file_takes_effect_while_requests_wait_and_a_bad_one_does_not() {
         let (file, key) = table_file("imsi,pool\n00101*,a.ims.test\n");
         let route = "[[diameter.route]]\nhost = 'hss.ims.test'";
         let mut world = World::start(&pools(&key, POOLS, route), workers);
-        let live = world.sim.node.diameter.as_ref().unwrap().subscribers.clone().unwrap();
+        let live = world.sim.node.edition().diameter.as_ref().unwrap().subscribers.clone().unwrap();
         world.hss[1].mood = Mood::Holding;
         let waiting = uars(2);
         world.send_all(&waiting);

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use imsplane::internal::Reloaded;
 use proptest::test_runner::{Config, RngSeed};
 use tempfile::NamedTempFile;
 
@@ -286,6 +287,17 @@ impl World {
         assert_eq!(self.sim.metric("diameter_pending_requests"), 0);
         assert_eq!(self.sim.metric("diameter_message_memory_bytes"), 0);
         answers.iter().map(Msg::code).collect()
+    }
+
+    /// Returns once the new file is in force.
+    #[track_caller]
+    pub fn reload(&mut self, config: &str) -> Reloaded {
+        self.sim.begin_reload(config).unwrap();
+        self.pump();
+        while self.sim.reloaded.is_none() {
+            self.advance(Duration::from_millis(50));
+        }
+        self.sim.reloaded.clone().unwrap()
     }
 
     pub fn kill(&mut self, hss: usize) {

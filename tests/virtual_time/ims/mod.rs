@@ -14,6 +14,7 @@ mod phone;
 mod reattach;
 mod reg_event;
 mod registration;
+mod reload;
 mod restoration;
 mod rig;
 mod services;

@@ -8,7 +8,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use imsplane::internal::config::{ByteSize, Endpoint};
-use imsplane::internal::{Boot, Config, Log, LogReader, Node, Phase, Worker, metrics};
+use imsplane::internal::{
+    Boot, Config, Log, LogReader, Node, Phase, Reloaded, Reloader, Worker, metrics,
+};
 use imsplane_hw::clock::Time;
 use imsplane_hw::stream::{Ends, Ready};
 pub use ports::Packet;
@@ -40,6 +42,9 @@ pub struct Sim {
     /// Input goes to each worker in turn, as if every flow hashed to another queue.
     next_queue: usize,
     steered_to: Option<usize>,
+    reloader: Reloader,
+    /// The report of the reload that was begun last, once it is complete.
+    pub reloaded: Option<Reloaded>,
     log: LogReader,
     log_lines: Vec<String>,
     /// Heap allocations made by the workers so far.
@@ -82,6 +87,8 @@ impl Sim {
             listeners: node.config.listeners().map(|(_, at)| *at).collect(),
             paused: None,
             lags: vec![Duration::ZERO; workers],
+            reloader: Reloader::new(node.clone()),
+            reloaded: None,
             node,
             network,
             now: Time::ZERO,
@@ -116,6 +123,9 @@ impl Sim {
             if let Some(tls) = self.node.tls.as_ref().filter(|_| self.does_handshakes) {
                 busy |= tls.do_one(&self.node.mesh);
             }
+            let edition = self.node.edition().number;
+            self.reloaded = self.reloader.poll(self.now).or(self.reloaded.take());
+            busy |= self.node.has_edition_after(edition);
             // What a timer sent to another worker is seen only in the next round.
             quiet_rounds = if busy { 0 } else { quiet_rounds + 1 };
             if quiet_rounds == 2
@@ -174,6 +184,21 @@ impl Sim {
     /// Moves the clock without running the node.
     pub fn stall(&mut self, span: Duration) {
         self.now += span;
+    }
+
+    pub fn begin_reload(&mut self, config: &str) -> Result<(), Vec<String>> {
+        self.reloader.begin(config.as_bytes())?;
+        self.reloaded = None;
+        self.settle();
+        Ok(())
+    }
+
+    /// In every pool that has it.
+    pub fn set_drained(&mut self, instance: &str, is_drained: bool) {
+        let pools = self.node.pools();
+        let found = pools.iter().filter_map(|(.., pool)| Some((pool, pool.find(instance)?)));
+        assert!(found.filter(|(pool, member)| pool.set_drained(*member, is_drained)).count() > 0);
+        self.settle();
     }
 
     pub fn shut_down(&mut self, phase: Phase) {

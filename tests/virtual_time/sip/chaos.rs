@@ -1,4 +1,4 @@
-//! The promise, under random faults: every request gets its final response, and gets it once.
+//! The promise, under random faults and reloads: every request gets its final response, and gets it once.
 
 use std::time::Duration;
 
@@ -12,21 +12,21 @@ use crate::sim::ms;
 const CALLER: Peer = ALICE.tcp();
 const INSTANCES: [Peer; 3] = [HOPS[0], HOPS[1], HOPS[2].tcp()];
 
-fn config(rng: &mut Rng) -> String {
+fn config(rng: &mut Rng, max_transactions: usize) -> String {
     let select = rng.choice(["call-id", "round-robin", "least-outstanding"]).unwrap();
     let slow_probes = "probe_interval = '2s'\nanswer_timeout = '2s'\n";
     format!(
-        "max_transactions = {}\n{}select = '{select}'\n{slow_probes}{}{slow_probes}\
+        "max_transactions = {max_transactions}\n{}select = '{select}'\n{slow_probes}{}{slow_probes}\
          [[sip.route]]\nuri = 'everyone'\nfork = ['core', 'side']",
-        rng.choice([16, 1000]).unwrap(),
-        pool("core", &INSTANCES),
-        pool("side", &INSTANCES[1..]),
+        pool("core", &INSTANCES[..rng.usize(1..=3)]),
+        pool("side", &INSTANCES[rng.usize(..3)..]),
     )
 }
 
 fn run(seed: u64) {
     let rng = &mut Rng::with_seed(seed);
-    let world = &mut World::new(&config(rng), rng.usize(1..=4));
+    let max_transactions = rng.choice([16, 1000]).unwrap();
+    let world = &mut World::new(&config(rng, max_transactions), rng.usize(1..=4));
     let (mut sent, mut heard) = (Vec::<(Peer, Sip)>::new(), Vec::new());
     for step in 0..400 {
         let instance = rng.choice(INSTANCES).unwrap();
@@ -61,6 +61,7 @@ fn run(seed: u64) {
             80..82 => world.kill(instance),
             82..84 => world.answer_probes(instance, None),
             84..92 => world.revive(instance),
+            92..94 => world.reload(&config(rng, max_transactions)),
             _ => world.advance(ms(rng.u64(..3000))),
         }
         heard.extend(world.receive_all().into_iter().filter(|(_, it)| it.kind() != "ACK"));

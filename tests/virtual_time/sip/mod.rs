@@ -10,6 +10,7 @@ mod limits;
 pub mod message;
 mod properties;
 mod relay;
+mod reload;
 mod routing;
 mod streams;
 mod tls;

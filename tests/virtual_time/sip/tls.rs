@@ -14,6 +14,7 @@ const PLAIN_SERVER: &str = "10.2.0.2:5060";
 struct Network {
     sim: Sim,
     authority: Authority,
+    config: String,
 }
 
 impl Network {
@@ -45,7 +46,7 @@ impl Network {
         );
         let mut sim = Sim::new(&config, workers);
         sim.set_listening(addr(SERVER), true);
-        Network { sim, authority }
+        Network { sim, authority, config }
     }
 
     fn usual(workers: usize) -> Network {
@@ -223,6 +224,16 @@ fn only_listed_names_connect_and_only_an_instance_from_its_own_address() {
         assert_eq!(network.dial(from, name).is_ended, !is_admitted, "{name} at {from}");
     }
     assert_eq!(network.sim.drops("sip", "certificate_refused"), 2);
+}
+
+#[test]
+fn a_reload_closes_the_connections_of_names_that_are_no_longer_listed() {
+    let mut network = Network::new(1, "proxy.ims.test", "tls_clients = ['*.edge.test']");
+    let mut peers = [("10.1.0.1:1", "a.edge.test"), ("10.1.0.1:2", "b.edge.test")]
+        .map(|(from, name)| network.dial(from, name));
+    network.sim.begin_reload(&network.config.replace("*.edge", "a.edge")).unwrap();
+    peers.iter_mut().for_each(|peer| _ = network.say(peer, ""));
+    assert_eq!(peers.map(|it| it.is_ended), [false, true]);
 }
 
 #[test]

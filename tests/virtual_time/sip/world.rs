@@ -125,6 +125,21 @@ impl World {
         world
     }
 
+    /// `config` goes on from the `[sip]` table, in which `(old, new)` is replaced.
+    #[track_caller]
+    pub fn reload_with(&mut self, (old, new): (&str, &str), config: &str) {
+        self.sim.begin_reload(&format!("{}{config}", SIP_TABLE.replace(old, new))).unwrap();
+        self.advance(Duration::ZERO);
+        while self.sim.reloaded.is_none() {
+            self.advance(Duration::from_millis(50));
+        }
+    }
+
+    #[track_caller]
+    pub fn reload(&mut self, config: &str) {
+        self.reload_with(("", ""), config);
+    }
+
     pub fn listen(&mut self, peer: Peer) {
         self.sim.set_listening(peer.at, true);
         self.peers.listening.push(peer);

@@ -94,6 +94,11 @@ impl FromStr for Prefix {
 }
 
 impl Scscf {
+    /// The URI that a request for a user of ours goes to.
+    pub fn way_to_icscf(&self) -> String {
+        self.icscf.as_ref().map_or_else(|| format!("sip:{}", self.domains()[0]), SipUri::to_string)
+    }
+
     fn default_min_expires() -> Located<Interval> {
         Interval::secs(60).into()
     }

@@ -13,7 +13,7 @@ mod transport;
 mod vocabulary;
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 pub use clients::Client;
@@ -26,6 +26,7 @@ pub use routes::{Action, Route};
 use serde::Deserialize;
 pub use vocabulary::Application;
 
+use super::positions::Pool as _;
 use super::{ByteSize, Findings, Interval, Located, Multihomed, Name};
 use crate::diameter::Party;
 use crate::diameter::subscribers::Live;
@@ -72,6 +73,9 @@ pub struct Diameter {
     /// For a site, the others that are near it.
     #[serde(default)]
     pub sites: HashMap<Name, Vec<Located<Name>>>,
+    /// The sites by their position, once a reload has fixed that. One that is no more has no name.
+    #[serde(skip)]
+    site_positions: Option<Vec<Arc<str>>>,
     pub subscribers: Option<Located<PathBuf>>,
     /// What `subscribers` holds, read as the configuration is checked.
     #[serde(skip)]
@@ -109,7 +113,7 @@ impl Diameter {
         1_000_000.into()
     }
 
-    pub(super) fn check(&self, directory: &Path, findings: &mut Findings) {
+    pub(super) fn check(&self, findings: &mut Findings) {
         self.check_roles(findings);
         // RFC 3539 3.4.1 sets the least.
         findings.within(&self.watchdog, Interval::secs(6)..=Interval::secs(3600));
@@ -126,14 +130,12 @@ impl Diameter {
         self.check_sites(findings);
         self.check_routes(findings);
         self.check_edits(findings);
-        if !findings.has_errors() {
-            self.load_subscribers(directory, findings);
-        }
     }
 
     /// Those that the node advertises, besides the relay id.
     pub fn applications(&self) -> Vec<u32> {
-        let of_pools = self.pools.iter().flat_map(|pool| &pool.applications).map(|id| id.0);
+        let pools = self.pools.iter().filter(|pool| !pool.is_gone());
+        let of_pools = pools.flat_map(|pool| &pool.applications).map(|id| id.0);
         let of_routes = self.routes.iter().flat_map(|route| &route.application.0).map(|id| id.0);
         let relayed = of_pools.chain(of_routes).filter(|_| self.relays());
         let own = self.parties.iter().flat_map(|party| party.applications()).copied();
@@ -153,6 +155,7 @@ impl Diameter {
     }
 
     fn instances(&self) -> impl Iterator<Item = &Instance> {
-        self.pools.iter().flat_map(|pool| pool.instances.iter())
+        let all = self.pools.iter().flat_map(|pool| pool.instances.iter());
+        all.filter(|instance| !instance.standing.is_gone())
     }
 }

@@ -6,7 +6,7 @@ use crate::control::config::Name;
 use crate::control::config::values::deserialize_by_parsing;
 
 /// A host name, in which one `*` may stand for any characters.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostPattern {
     Exact(Name),
     Wildcard { prefix: String, suffix: String },

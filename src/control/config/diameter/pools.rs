@@ -7,9 +7,9 @@ use serde::Deserialize;
 
 use super::{Application, Diameter, InFlight, Incoming};
 use crate::control::config::pool::{check_instances, default_weight, pool_table};
-use crate::control::config::{Findings, Interval, Located, Multihomed, Name};
+use crate::control::config::{Findings, Interval, Located, Multihomed, Name, positions};
 use crate::diameter::subscribers::MAX_TARGETS;
-use crate::nexthop::{Detection, MemberSpec, Policy, PoolSpec};
+use crate::nexthop::{Detection, MemberSpec, Policy, PoolSpec, Standing};
 use crate::wire::diameter::application;
 use crate::worker::MAX_DIALLED;
 
@@ -51,6 +51,7 @@ pool_table! {
         pub connection_per_worker: bool,
         pub instances: Located<Vec<Instance>>,
     }
+    named by host, at most MAX_TARGETS
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -85,6 +86,22 @@ pub struct Instance {
     pub site: Option<Located<Name>>,
     max_rate: Option<NonZeroU32>,
     max_in_flight: Option<InFlight>,
+    #[serde(skip)]
+    pub standing: Standing,
+}
+
+impl positions::Instance for Instance {
+    fn standing(&self) -> Standing {
+        self.standing
+    }
+
+    fn with_standing(&self, standing: Standing) -> Instance {
+        Instance { standing, ..self.clone() }
+    }
+
+    fn is_same(&self, other: &Instance) -> bool {
+        *self.host == *other.host && *self.connect == *other.connect
+    }
 }
 
 impl Diameter {
@@ -184,6 +201,7 @@ impl Pool {
             name: instance.host.0.clone(),
             weight: *instance.weight,
             priority: instance.priority,
+            standing: instance.standing,
         };
         self.timing().spec(
             &self.host,

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::Diameter;
 use super::conditions::conditional_table;
 use super::vocabulary::AnyOf;
+use super::{Diameter, Pool};
+use crate::control::config::positions::Pool as _;
 use crate::control::config::{Findings, Interval, Located, Name};
 use crate::diameter::subscribers::{Live, Vocabulary};
 
@@ -89,11 +90,16 @@ impl Diameter {
         }
     }
 
-    pub(super) fn load_subscribers(&self, directory: &Path, findings: &mut Findings) {
+    pub(in crate::control::config) fn load_subscribers(
+        &self,
+        directory: &Path,
+        findings: &mut Findings,
+    ) {
         let Some(file) = &self.subscribers else { return };
         let redirects = |route: &Route| route.uses_table() && route.action == Action::Redirect;
+        let name = |pool: &Pool| if pool.is_serving() { pool.host.0.clone() } else { "".into() };
         let vocabulary = Vocabulary {
-            pools: self.pools.iter().map(|pool| pool.host.0.clone()).collect(),
+            pools: self.pools.iter().map(name).collect(),
             sites: self.site_names(),
             allows_other_hosts: self.routes.iter().any(|route| redirects(route)),
         };

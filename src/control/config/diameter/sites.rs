@@ -9,17 +9,35 @@ use crate::diameter::subscribers::MAX_SITES;
 impl Diameter {
     /// Those that have an instance. Elsewhere a site is its place in this list.
     pub fn site_names(&self) -> Vec<Arc<str>> {
+        if let Some(names) = &self.site_positions {
+            return names.clone();
+        }
         let mut names = Vec::from_iter(self.sites_of_instances().map(|site| site.0.clone()));
         names.sort();
         names.dedup();
         names
     }
 
+    /// What the agent has learnt of a user has the position of their site, so that must stay.
+    pub(in crate::control::config) fn align_sites(&mut self, running: &mut Diameter) {
+        let (old, new) = (running.site_names(), self.site_names());
+        let kept = |name: &Arc<str>| if new.contains(name) { name.clone() } else { "".into() };
+        let mut names: Vec<Arc<str>> = old.iter().map(kept).collect();
+        for name in new.iter().filter(|name| !old.contains(name)) {
+            match names.iter().position(|it| it.is_empty()).filter(|_| names.len() == MAX_SITES) {
+                Some(free) => names[free] = name.clone(),
+                None => names.push(name.clone()),
+            }
+        }
+        (running.site_positions, self.site_positions) = (Some(old), Some(names));
+    }
+
     /// The sites that a client at `site` prefers, the nearest first.
     pub fn sites_near(&self, site: Option<&Located<Name>>) -> Vec<u8> {
         let Some(site) = site.or(self.site.as_ref()) else { return Vec::new() };
         let (names, others) = (self.site_names(), self.sites.get(site).into_iter().flatten());
-        let index = |site: &Located<Name>| names.binary_search(&site.0).ok().map(|it| it as u8);
+        let index =
+            |site: &Located<Name>| names.iter().position(|it| *it == site.0).map(|it| it as u8);
         std::iter::once(site).chain(others).filter_map(index).collect()
     }
 

@@ -156,6 +156,29 @@ impl World {
         self.settle();
     }
 
+    /// Replaces some text of a node's file, and has it read again.
+    #[track_caller]
+    pub fn reload(&mut self, name: &str, old: &str, new: &str) {
+        let index = self.index(name);
+        let host = &mut self.hosts[index];
+        assert!(host.config.contains(old), "{}", host.config);
+        host.config = host.config.replace(old, new);
+        self.act_on(name, |sim, config| sim.begin_reload(config).unwrap());
+        assert!(self.node(name).reloaded.is_some());
+    }
+
+    pub fn set_drained(&mut self, name: &str, instance: &str, is_drained: bool) {
+        self.act_on(name, |sim, _| sim.set_drained(instance, is_drained));
+    }
+
+    fn act_on(&mut self, name: &str, act: impl FnOnce(&mut Sim, &str)) {
+        let index = self.index(name);
+        let host = &mut self.hosts[index];
+        act(host.sim.as_mut().expect("the node runs"), &host.config);
+        host.is_due = true;
+        self.settle();
+    }
+
     /// Runs everyone until nobody has anything to do at this instant.
     pub fn settle(&mut self) {
         for _ in 0..100_000 {

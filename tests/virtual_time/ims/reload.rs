@@ -1,0 +1,44 @@
+//! New configurations for CSCFs that have users.
+
+use super::phone::*;
+use super::rig::*;
+
+fn users_at(world: &World) -> [u64; 2] {
+    ["scscf1", "scscf2"].map(|node| world.metric(node, "scscf_users"))
+}
+
+#[test]
+fn an_icscf_follows_its_list_and_a_drain_and_registered_users_stay_where_they_are() {
+    let mut world = Core::separate(2).start();
+    let [mut alice, mut bob, mut carol] = users(&mut world);
+    alice.register(&mut world);
+    world.reload("icscf", "capabilities = [1] }", "capabilities = [1], priority = 2 }");
+    bob.register(&mut world);
+    assert_eq!(users_at(&world), [1, 1]);
+
+    world.set_drained("icscf", &SCSCF2.endpoint(), true);
+    carol.register(&mut world);
+    bob.register(&mut world);
+    assert_eq!(users_at(&world), [2, 1]);
+    let invite = alice.call(&mut world, &bob.identity());
+    let ringing = world.expect(bob.peer, "INVITE");
+    world.respond(bob.peer, &ringing, 200);
+    assert_eq!(world.expect(alice.peer, "200").get("Call-ID"), invite.get("Call-ID"));
+}
+
+#[test]
+fn a_raised_limit_lets_the_next_user_in_and_keeps_the_last() {
+    for (node, table, key) in
+        [("pcscf", "pcscf", "max_registrations"), ("scscf1", "scscf1/scscf", "max_users")]
+    {
+        let mut world =
+            Core::separate(1).without("scscf2").with(table, &format!("{key} = 1")).start();
+        let [mut alice, mut bob, _] = users(&mut world);
+        alice.register(&mut world);
+        let request = bob.registration();
+        assert_ne!(bob.outcome(&mut world, &request), "401");
+        world.reload(node, &format!("{key} = 1"), &format!("{key} = 2"));
+        bob.register(&mut world);
+        assert_eq!(world.metric("pcscf", "pcscf_registrations"), 2);
+    }
+}
