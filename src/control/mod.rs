@@ -10,6 +10,7 @@ mod doctor;
 pub mod edition;
 mod explain;
 mod handshaker;
+mod inside;
 pub mod latency;
 pub mod log;
 pub mod metrics;

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use imsplane_hw::clock::Time;
 use imsplane_hw::counter::Reading;
 
 use super::registry::Keys;
+use super::whereabouts::{AtPcscf, AtScscf};
 use super::{icscf, pcscf, scscf};
 use crate::control::config::Config;
 use crate::control::config::sip::Service;
@@ -56,6 +58,15 @@ impl Cscfs {
                 Box::new(scscf::Scscf::new(self.scscf.clone()?, config.scscf.as_ref()?, seat))
             }
         })
+    }
+
+    /// Of whoever has one of these public identities. None if the node lacks the role.
+    pub fn at_pcscf(&self, uris: &[String], now: Time) -> Option<Vec<AtPcscf>> {
+        self.pcscf.as_ref().map(|it| it.look_up(uris, now))
+    }
+
+    pub fn at_scscf(&self, uris: &[String], now: Time) -> Option<Vec<AtScscf>> {
+        self.scscf.as_ref().map(|it| it.look_up(uris, now))
     }
 
     pub fn metrics(&self) -> impl Iterator<Item = RoleMetrics<'_>> {

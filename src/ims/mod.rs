@@ -16,5 +16,6 @@ mod stopwatch;
 pub mod transfer;
 pub(crate) mod trigger;
 pub mod ue;
+pub(crate) mod whereabouts;
 
 pub(crate) use cscfs::Cscfs;

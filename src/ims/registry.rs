@@ -166,6 +166,13 @@ impl<T: Record> Registry<T> {
         self.map.pin().get(&key).map(|(record, position)| (record.clone(), usize::from(*position)))
     }
 
+    /// Reads every record, so it is not for a worker.
+    pub fn search(&self, is_wanted: impl Fn(&T) -> bool, at_most: usize) -> Vec<Held<T>> {
+        let map = self.map.pin();
+        let records = map.values().filter(|(_, position)| *position == 0).map(|(it, _)| it);
+        records.filter(|it| is_wanted(it)).take(at_most).cloned().collect()
+    }
+
     pub fn len(&self) -> usize {
         self.len.load(Relaxed)
     }

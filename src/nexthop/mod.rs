@@ -13,7 +13,7 @@ mod watch;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use liveness::Liveness;
+pub use liveness::{FULL_SHARE, Health, Liveness};
 pub use members::{MAX_MEMBERS, Member, Members};
 pub use pool::{Action, Pool, Reason};
 pub use select::{Group, KEY_BITS, Policy, stable_hash};

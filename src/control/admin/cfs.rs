@@ -1,19 +1,15 @@
-//! Asking the CFS's desk, which blocks, from the server's thread, which must not.
+//! Asking the CFS's desk.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use tokio::time::{Instant, timeout};
 
 use super::problem::{Kind, Problem};
-use super::{Caller, EXCHANGE_TIMEOUT, Server};
+use super::{Caller, Server};
 use crate::ims::transfer::Desk;
 use crate::ims::transfer::api::Refusal;
-
-/// An order over a million users takes seconds to plan, and other calls wait behind it.
-const STORE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Cfs {
     desk: Arc<Desk>,
@@ -39,24 +35,9 @@ impl Cfs {
         &self,
         call: impl FnOnce(&Desk, Duration) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Problem> {
-        let turn = self.server.store_calls.clone().try_acquire_owned();
-        let turn = turn.map_err(|_| Kind::Busy.because("too many requests wait for the store"))?;
         let desk = self.desk.clone();
-        // The turn goes with the call, which runs on if the client leaves.
-        let call = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            call(&desk, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
-        });
-        self.caller.deadline.store(Instant::now() + STORE_TIMEOUT + EXCHANGE_TIMEOUT);
-        let outcome = timeout(STORE_TIMEOUT, call).await;
-        self.caller.deadline.store(Instant::now() + EXCHANGE_TIMEOUT);
-        match outcome {
-            Ok(Ok(answer)) => Ok(answer?),
-            Ok(Err(_)) => Err(Kind::Store.because("the call has failed: see the node's log")),
-            Err(_) => {
-                Err(Kind::Timeout.because("the store has not answered. A change may yet be made"))
-            }
-        }
+        let call = move || call(&desk, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        Ok(self.server.wait_for_store(&self.caller, call).await??)
     }
 
     /// Asks, logs who has done what, and lets DNS follow.

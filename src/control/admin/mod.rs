@@ -1,11 +1,16 @@
-//! The admin HTTP server: `/metrics`, and the API under `/v1`.
+//! The admin HTTP server: the `probes`, the live `page`, and the API under `/v1`.
 //!
-//! A request to the API passes `access`, and then one of the `routes`, which asks the `cfs`.
+//! A request to the API passes `access`, and then one of the `routes`, which asks the `cfs`
+//! or looks `inside` the node.
 
 mod access;
+mod blocking;
 pub mod bodies;
 mod cfs;
+mod inside;
 mod openapi;
+mod page;
+mod probes;
 mod problem;
 mod routes;
 
@@ -15,10 +20,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
-use axum::routing::get;
 use axum::{Extension, Router};
 use crossbeam::atomic::AtomicCell;
 use hyper::server::conn::http1;
@@ -28,7 +29,6 @@ use imsplane_hw::port::OpenError;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
-use super::metrics;
 use super::node::Node;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -66,7 +66,8 @@ pub fn serve(listener: TcpListener, node: Arc<Node>) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
     let server = Server { node, store_calls: Arc::new(Semaphore::new(MAX_STORE_CALLS)) };
-    let routes = routes::router(&server).route("/metrics", get(metrics)).with_state(server);
+    let routes = routes::router(&server).merge(probes::router(&server)).merge(page::router());
+    let routes = routes.with_state(server);
     let thread = std::thread::Builder::new().name("admin".into());
     thread.spawn(move || runtime.block_on(accept(listener, routes))).map(drop)
 }
@@ -96,9 +97,4 @@ async fn accept(listener: tokio::net::TcpListener, routes: Router) {
             drop(seat);
         });
     }
-}
-
-async fn metrics(State(server): State<Server>) -> impl IntoResponse {
-    let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(CONTENT_TYPE, format)], metrics::render(&server.node))
 }

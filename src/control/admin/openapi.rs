@@ -5,7 +5,7 @@ use utoipa::openapi::path::Operation;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{self, Content, PathItem, Ref, ResponseBuilder};
 
-use super::routes;
+use super::{inside, routes};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -17,6 +17,10 @@ use super::routes;
     paths(
         routes::show_openapi,
         routes::show_status,
+        inside::show_health,
+        inside::list_pools,
+        inside::list_peers,
+        inside::show_user,
         routes::list_nodes,
         routes::add_node,
         routes::remove_node,

@@ -14,7 +14,7 @@ use super::access::{Access, guard};
 use super::bodies::{Account, Failure, MAX_PAGE, Nodes, Orders, Overview, Paging};
 use super::cfs::Cfs;
 use super::problem::{Kind, MAX_BODY, Problem};
-use super::{Server, openapi};
+use super::{Server, inside, openapi};
 use crate::ims::transfer::api::{NewOrder, Node, NodeStatus, Order};
 
 const DEFAULT_PAGE: usize = 1000;
@@ -43,6 +43,10 @@ pub fn all() -> Vec<Route> {
     vec![
         route(Method::GET, "/v1/openapi.json", Access::Local, show_openapi),
         route(Method::GET, "/v1/status", Access::Local, show_status),
+        route(Method::GET, "/v1/health", Access::Local, inside::show_health),
+        route(Method::GET, "/v1/pools", Access::Local, inside::list_pools),
+        route(Method::GET, "/v1/peers", Access::Local, inside::list_peers),
+        route(Method::GET, "/v1/users/{id}", Access::Token, inside::show_user),
         route(Method::GET, "/v1/nodes", Access::Local, list_nodes),
         route(Method::POST, "/v1/nodes", Access::Token, add_node),
         route(Method::DELETE, "/v1/nodes/{name}", Access::Token, remove_node),

@@ -19,6 +19,7 @@ pub struct Admin {
     #[serde(default = "Admin::default_listen", deserialize_with = "values::socket_address")]
     pub listen: SocketAddr,
     pub token_file: Option<Located<PathBuf>>,
+    public_metrics: Option<bool>,
     /// What that file holds, once the configuration is checked.
     #[serde(skip)]
     pub token: Option<Token>,
@@ -30,6 +31,11 @@ pub struct Token(String);
 impl Admin {
     pub fn default_listen() -> SocketAddr {
         ([127, 0, 0, 1], 9090).into()
+    }
+
+    /// A node with no token could not be scraped from another host otherwise.
+    pub fn has_public_metrics(&self) -> bool {
+        self.public_metrics.unwrap_or(self.token_file.is_none())
     }
 
     /// This table alone, for a client, who may have no right to the other files that a node reads.
@@ -83,7 +89,15 @@ impl fmt::Debug for Token {
 
 impl Config {
     pub(super) fn load_token(&mut self, findings: &mut Findings) {
-        let Some(Admin { token_file: Some(file), token, .. }) = &mut self.admin else { return };
+        let Some(Admin { listen, token_file: Some(file), public_metrics, token }) = &mut self.admin
+        else {
+            return;
+        };
+        if public_metrics.is_none() && !listen.ip().is_loopback() {
+            findings
+                .warning(file.span(), "a scraper on another host needs this token for /metrics")
+                .help("set `public_metrics` to true to let anyone scrape, or to false to agree");
+        }
         match Token::read(&self.directory.join(&**file)) {
             Ok(read) => *token = Some(read),
             Err(why) => findings

@@ -3,6 +3,7 @@
 mod amounts;
 mod client;
 mod follow;
+mod inside;
 mod orders;
 mod print;
 mod report;
@@ -11,15 +12,17 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Subcommand};
 use client::{Client, Error, escape};
 use print::Printer;
 
 use super::admin::bodies::{Nodes, Orders, Overview};
+use super::inside::health::NodeHealth;
 use crate::ims::transfer::api::{Node, NodeStatus, Role};
 
 const EXIT_STATUS: &str = "Exit status: 1 for an error, 2 for bad usage, 3 for an order that fell \
-    short, and 130 after Ctrl-C";
+    short or a node that is not ready, and 130 after Ctrl-C";
 
 #[derive(Args)]
 #[command(after_help = EXIT_STATUS)]
@@ -51,6 +54,22 @@ struct Way {
 enum Command {
     /// Show the node's version, which CFS runs the orders, and any trouble with DNS
     Status,
+    /// Say whether the node is ready, and show each core's load
+    Health,
+    /// List the node's pools, with each instance's health and traffic
+    Pools,
+    /// List the node's Diameter peers and SIP connections
+    Peers {
+        /// The most to list
+        #[arg(long, default_value_t = 1000)]
+        limit: usize,
+    },
+    /// Show a user's registration at the node's P-CSCF, S-CSCF and HSS. Needs the token
+    User {
+        /// A public identity or a number. With an HSS, also a private identity or an IMSI
+        #[arg(value_parser = NonEmptyStringValueParser::new())]
+        id: String,
+    },
     /// List the core's nodes, with their health and users
     Nodes,
     /// Add a node to the core, or remove one
@@ -127,6 +146,18 @@ impl Ctl {
             Command::Order(order) => return self.show_order(order),
             Command::Cancel(order) => return self.cancel(order),
             Command::Status => printer.result(&client.get("/v1/status")?, report::status),
+            Command::Health => {
+                let health: NodeHealth = client.get("/v1/health")?;
+                printer.result(&health, inside::health);
+                return Ok(if health.ready { Outcome::Done } else { Outcome::FellShort });
+            }
+            Command::Pools => printer.result(&client.get("/v1/pools")?, inside::pools),
+            Command::Peers { limit } => {
+                printer.result(&client.get(&format!("/v1/peers?limit={limit}"))?, inside::peers)
+            }
+            Command::User { id } => {
+                printer.result(&client.get(&format!("/v1/users/{}", escape(&id)))?, inside::user)
+            }
             Command::Nodes => {
                 printer.result(&client.get("/v1/nodes")?, |it: &Nodes| report::nodes(&it.nodes))
             }

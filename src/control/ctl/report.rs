@@ -147,7 +147,7 @@ fn kind(order: &Order) -> &'static str {
 }
 
 /// As the JSON has it.
-fn word(value: &impl Serialize) -> String {
+pub fn word(value: &impl Serialize) -> String {
     let value = serde_json::to_value(value).unwrap_or_default();
     value.as_str().unwrap_or_default().to_owned()
 }

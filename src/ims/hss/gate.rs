@@ -197,13 +197,16 @@ impl Gate {
         self.doors.iter().map(|door| door.counters.read())
     }
 
+    pub fn has_store(&self) -> bool {
+        self.doors.iter().all(|door| !door.is_shut.load(Relaxed))
+    }
+
     /// Name, help and value.
     pub fn gauges(&self) -> [(&'static str, &'static str, u64); 3] {
-        let is_up = self.doors.iter().all(|door| !door.is_shut.load(Relaxed));
         let pending = self.doors.iter().map(|door| door.pending.load(Relaxed) as u64).sum();
         let notices = self.notices_waiting.load(Relaxed);
         [
-            ("hss_store_up", "Whether the store can be read and written", is_up.into()),
+            ("hss_store_up", "Whether the store can be read and written", self.has_store().into()),
             ("hss_pending", "Requests that wait for the store", pending),
             ("hss_notices_waiting", "Requests in the outbox that all front ends share", notices),
         ]

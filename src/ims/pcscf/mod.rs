@@ -3,6 +3,7 @@
 //! It learns from each 200 to a REGISTER which identities a flow may use, and holds it to those.
 
 mod drain;
+mod look_up;
 mod register;
 mod registration;
 mod session;

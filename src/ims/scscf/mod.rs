@@ -13,6 +13,7 @@ mod contacts;
 mod fetch;
 mod gruu;
 mod hss;
+mod look_up;
 mod onward;
 mod orders;
 mod reattach;

@@ -20,7 +20,16 @@ fn changes_and_users_need_the_token_and_so_does_all_else_from_afar() {
     let (right, wrong) = (format!("bearer {TOKEN}"), format!("Bearer {TOKEN}x"));
     let status = |from: &str, line: &str, headers: &str| http(from, line, headers, "").status;
 
-    for line in ["GET /v1/status", "GET /v1/nodes", "GET /v1/orders", "GET /v1/openapi.json"] {
+    for line in [
+        "GET /v1/status",
+        "GET /v1/health",
+        "GET /v1/pools",
+        "GET /v1/peers",
+        "GET /v1/nodes",
+        "GET /v1/orders",
+        "GET /v1/openapi.json",
+        "GET /metrics",
+    ] {
         assert_eq!(status("127.0.0.1", line, "Host: localhost:9090\r\n"), 200, "{line}");
         assert_eq!(status("127.0.0.1", line, "Host: [::1]\r\n"), 200, "{line}");
         assert_eq!(status("127.0.0.1", line, "Host: page.test:9090\r\n"), 401, "{line}");
@@ -39,6 +48,7 @@ fn changes_and_users_need_the_token_and_so_does_all_else_from_afar() {
         "POST /v1/nodes/pcscf1/enable",
         "POST /v1/orders",
         "POST /v1/orders/1/cancel",
+        "GET /v1/users/alice",
         "GET /v1/orders/1/account",
         "HEAD /v1/orders/1/account",
     ] {
@@ -50,7 +60,6 @@ fn changes_and_users_need_the_token_and_so_does_all_else_from_afar() {
             assert!(answer.head.contains("www-authenticate: Bearer"), "{line}");
         }
     }
-    assert_eq!(status("10.0.0.1", "GET /metrics", ""), 200);
     let preflight = "Origin: http://page.test\r\nAccess-Control-Request-Method: POST\r\n";
     let answer = http("127.0.0.1", "OPTIONS /v1/orders", preflight, "");
     assert!(answer.status >= 400 && !answer.head.contains("access-control"), "{}", answer.head);

@@ -3,7 +3,10 @@
 mod access;
 mod ctl;
 mod dns;
+mod inside;
+mod monitoring;
 mod openapi;
+mod page;
 mod stand_ins;
 
 use std::fs;
@@ -17,6 +20,9 @@ use serde_json::Value;
 use stand_ins::Probed;
 use tempfile::TempDir;
 
+use crate::authority::Authority;
+use crate::diameter::is_up;
+use crate::diameter::socket::Socket;
 use crate::rig::{Node, wait_until};
 
 const TOKEN: &str = "a-token-for-the-tests";
@@ -31,6 +37,38 @@ struct Cfs {
 impl Cfs {
     /// `tables` are added to its configuration.
     fn start(tables: &str) -> Cfs {
+        Cfs::with("", tables)
+    }
+
+    /// Its SIP proxy sends to `pcscf3`. Of its two HSS instances, none is there.
+    fn with_every_role() -> Cfs {
+        let authority = Authority::new();
+        let diameter = "listen = ['tcp://127.0.0.1:3868']\nrelay = true
+            clients = [{ host = '*.ims.test', from = '127.0.0.1' }]
+            [[diameter.pool]]\nhost = 'hss.ims.test'\nanswer_timeout = '60s'\nprobe_interval = '1h'
+            instances = [
+                { host = 'hss1.ims.test', connect = 'tcp://127.0.0.1:3871' },
+                { host = 'hss2.ims.test', connect = 'tcp://127.0.0.1:3872' },
+            ]";
+        let tables = "[sip]\nlisten = ['udp://127.0.0.30:5060']\ntrust = ['127.0.0.0/8']
+            [[sip.pool]]\nname = 'core'\nanswer_timeout = '30s'
+            instances = [{ connect = 'udp://127.0.0.23:5060' }]
+            [pcscf]\nlisten = ['udp://127.0.0.31:5060']
+            [icscf]\nlisten = ['udp://127.0.0.32:5060']
+            [scscf]\nlisten = ['udp://127.0.0.33:5060']
+            [hss.map]\nconnect = 'tcp://127.0.0.1:2905'\npoint_code = 101
+            sgsns = [{ host = 'sgsn1.ims.test', point_code = 201 }]";
+        Cfs::with(diameter, &(tables.to_owned() + &authority.issue("cfs.ims.test").table()))
+    }
+
+    fn connect_hss(&self) -> Socket {
+        let hss = Socket::hss(1);
+        wait_until("it is up", || is_up(&self.node, 1));
+        hss
+    }
+
+    /// `diameter` goes on from that table's host and realm.
+    fn with(diameter: &str, tables: &str) -> Cfs {
         let folder = TempDir::new().unwrap();
         let path = folder.path().display();
         let pcscf = |n| {
@@ -41,7 +79,7 @@ impl Cfs {
         let store = format!("store = '{path}/locations.db'\nstore_timeout = '30s'");
         let config = format!(
             "[admin]\nlisten = '0.0.0.0:9090'\ntoken_file = '{path}/token'
-            [diameter]\nhost = 'cfs.ims.test'\nrealm = 'ims.test'
+            [diameter]\nhost = 'cfs.ims.test'\nrealm = 'ims.test'\n{diameter}
             [hss]\nstore = '{path}/subscribers.db'
             [cfd]\nlisten = ['udp://127.0.0.11:5060']\ntrust = ['127.0.0.0/8']\n{store}
             [cfs]\nlisten = ['udp://127.0.0.12:5060']\ntrust = ['127.0.0.0/8']\n{store}
@@ -102,6 +140,7 @@ impl Cfs {
 struct Answer {
     status: u16,
     head: String,
+    body: String,
     /// Null for any other body.
     json: Value,
 }
@@ -115,7 +154,8 @@ fn http(ip: &str, line: &str, headers: &str, body: &str) -> Answer {
     stream.read_to_string(&mut text).unwrap();
     let (head, body) = text.split_once("\r\n\r\n").unwrap();
     let status = head.split(' ').nth(1).unwrap().parse().unwrap();
-    Answer { status, head: head.to_owned(), json: serde_json::from_str(body).unwrap_or_default() }
+    let json = serde_json::from_str(body).unwrap_or_default();
+    Answer { status, head: head.to_owned(), body: body.to_owned(), json }
 }
 
 impl Answer {

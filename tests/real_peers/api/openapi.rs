@@ -14,7 +14,7 @@ fn the_document_is_valid_and_every_operation_answers_as_it_says() {
     if !needs::programs(&["openapi-spec-validator"]) || !isolate() {
         return;
     }
-    let cfs = Cfs::start("");
+    let cfs = Cfs::with_every_role();
     cfs.register(3);
     let node = json!({ "name": "cfd2", "role": "cfd", "uri": "sip:127.0.0.99", "capacity": 7 });
     let share = json!({ "node": "pcscf2", "amount": { "percent": 100 } });
@@ -31,6 +31,10 @@ fn the_document_is_valid_and_every_operation_answers_as_it_says() {
     let none = &Value::Null;
     let document = record("GET", "/v1/openapi.json", none, 200);
     record("GET", "/v1/status", none, 200);
+    for path in ["/v1/health", "/v1/pools", "/v1/peers"] {
+        record("GET", path, none, 200);
+    }
+    record("GET", "/v1/users/{id}", none, 404);
     record("POST", "/v1/nodes", &node, 201);
     record("POST", "/v1/nodes", &node, 409);
     record("GET", "/v1/nodes", none, 200);

@@ -31,7 +31,7 @@ impl Core {
         Core { node, folder }
     }
 
-    fn add(&self, words: &str) {
+    pub fn add(&self, words: &str) {
         let words = format!("subscriber add core.toml {words}");
         assert!(Process::start(&mut imsplane(&self.folder, &words)).wait().success());
     }

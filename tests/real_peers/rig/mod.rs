@@ -1,5 +1,6 @@
 //! What the tests are set up with.
 
+mod browser;
 mod capture;
 mod doctor;
 mod node;
@@ -9,6 +10,7 @@ pub mod sipp;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use capture::Capture;
 pub use doctor::Diagnosis;
 use nix::sched::{CloneFlags, unshare};

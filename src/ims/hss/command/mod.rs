@@ -1,6 +1,7 @@
 //! `imsplane subscriber`. Each command is one transaction, which holds what the nodes must be told.
 
 mod flags;
+mod look_up;
 mod report;
 mod subscribers;
 
@@ -10,6 +11,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 pub use flags::Command;
+pub(crate) use look_up::look_up;
 pub use subscribers::Subscribers;
 
 use super::notices;

@@ -1,20 +1,27 @@
-//! The workers' counters, summed and written as OpenMetrics text.
+//! The workers' counters, summed and written for Prometheus.
+
+mod hops;
+mod process;
 
 use std::fmt;
 use std::sync::Arc;
 
 use imsplane_hw::counter::Reading;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
+use super::inside::pools::Pools;
 use super::latency::Latency;
 use super::node::Node;
 use super::results::CLASSES;
+use crate::worker::Protocol;
 
-const LATENCY_BOUNDS_MICROS: [u64; 12] =
-    [100, 250, 500, 1000, 2500, 10_000, 25_000, 100_000, 250_000, 1_000_000, 5_000_000, 32_000_000];
+const LATENCY_BOUNDS_MICROS: [u64; 17] = [
+    50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
+    1_000_000, 2_500_000, 5_000_000, 32_000_000,
+];
 
 /// What a protocol tells the metrics about itself.
 pub struct ProtocolMetrics<'a> {
@@ -27,11 +34,35 @@ pub struct ProtocolMetrics<'a> {
     pub latency: &'a Latency,
 }
 
+/// They have the same samples, and name a counter differently in its comments.
+#[derive(Clone, Copy)]
+pub enum Format {
+    OpenMetrics,
+    Prometheus,
+}
+
+impl Format {
+    pub fn content_type(self) -> &'static str {
+        match self {
+            Format::OpenMetrics => "application/openmetrics-text; version=1.0.0; charset=utf-8",
+            Format::Prometheus => prometheus_text::CONTENT_TYPE,
+        }
+    }
+}
+
 pub fn render(node: &Arc<Node>) -> String {
+    render_as(node, Format::OpenMetrics)
+}
+
+pub fn render_as(node: &Arc<Node>, format: Format) -> String {
     let mut registry = Registry::with_prefix("imsplane");
     registry.register_collector(Box::new(Metrics(node.clone())));
     let mut text = String::new();
-    text::encode(&mut text, &registry).expect("writing to a string cannot fail");
+    let written = match format {
+        Format::OpenMetrics => text::encode(&mut text, &registry),
+        Format::Prometheus => prometheus_text::encode(&mut text, &registry),
+    };
+    written.expect("writing to a string cannot fail");
     text
 }
 
@@ -47,9 +78,9 @@ impl Collector for Metrics {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
         let node = &self.0;
         let edition = node.edition();
-        let diameter = edition.diameter.iter().map(|shared| ("diameter", shared.metrics()));
-        let protocols: Vec<_> =
-            diameter.chain(edition.sip.iter().map(|shared| ("sip", shared.metrics()))).collect();
+        let diameter = edition.diameter.iter().map(|it| (Protocol::Diameter, it.metrics()));
+        let sip = edition.sip.iter().map(|it| (Protocol::Sip, it.metrics()));
+        let protocols = Vec::from_iter(diameter.chain(sip));
 
         let help = "Log lines beyond the rate limit";
         let mut stages = vec![
@@ -65,7 +96,11 @@ impl Collector for Metrics {
                 }],
             ),
         ];
-        stages.extend(protocols.iter().map(|(name, it)| (*name, sum(it.counters.iter().cloned()))));
+        stages.extend(
+            protocols
+                .iter()
+                .map(|(protocol, it)| (protocol.name(), sum(it.counters.iter().cloned()))),
+        );
         let tls = node.tls.iter().map(|tls| sum(tls.counters.iter().map(|it| it.read())));
         stages.extend(tls.map(|readings| ("tls", readings)));
         stages.push(("dns", [node.dns.readings(), node.dns_updates.counters.read()].concat()));
@@ -90,6 +125,8 @@ impl Collector for Metrics {
         }
 
         for (protocol, metrics) in &protocols {
+            encode_results(&mut out, *protocol, &metrics.results)?;
+            let protocol = protocol.name();
             encode_gauges(&mut out, protocol, &metrics.gauges)?;
             let help = "Time from a request's arrival to its final answer";
             encode_latency(&mut out, &format!("{protocol}_answer"), help, metrics.latency)?;
@@ -99,7 +136,8 @@ impl Collector for Metrics {
                 encode_latency(&mut out, &format!("{}_{name}", role.role), help, times)?;
             }
         }
-        encode_hops(&mut out, node)
+        process::encode(&mut out, node)?;
+        hops::encode(&mut out, &Pools::of(node))
     }
 }
 
@@ -159,18 +197,23 @@ fn encode_latency(
     histogram.encode_histogram::<NoLabelSet>(seconds, samples.len(), &buckets, None)
 }
 
-fn encode_hops(out: &mut DescriptorEncoder, node: &Node) -> fmt::Result {
-    let help = "Whether an instance of a pool is in service";
-    let mut up = out.encode_descriptor("instance_up", help, None, MetricType::Gauge)?;
-    for (_, protocol, pool) in node.pools() {
-        for (member, spec) in pool.members().zip(&pool.spec.members) {
-            // The configuration admits only names that need no escaping in a label.
-            let labels = [
-                ("protocol", protocol.name()),
-                ("pool", &pool.spec.name),
-                ("instance_name", &spec.name),
-            ];
-            up.encode_family(&labels)?.encode_gauge(&i64::from(pool.health(member).is_up()))?;
+fn encode_results(
+    out: &mut DescriptorEncoder,
+    protocol: Protocol,
+    results: &[(&str, [u64; CLASSES])],
+) -> fmt::Result {
+    let (classes, digits) = match protocol {
+        Protocol::Diameter => (1..=5, "xxx"),
+        Protocol::Sip => (2..=6, "xx"),
+    };
+    let name = format!("{}_results", protocol.name());
+    let help = "Final answers that were relayed or made, by the class of their code";
+    let mut counter = out.encode_descriptor(&name, help, None, MetricType::Counter)?;
+    for (role, counts) in results {
+        let named = classes.clone().map(|class| (format!("{class}{digits}"), counts[class]));
+        for (class, count) in named.chain([("other".to_owned(), counts[0])]) {
+            let labels = [("role", *role), ("class", &class)];
+            counter.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&count, None)?;
         }
     }
     Ok(())
