@@ -44,6 +44,7 @@ pub mod internal {
     pub use crate::control::log::{Log, LogReader};
     pub use crate::control::metrics;
     pub use crate::control::node::{Boot, Node};
+    pub use crate::control::reference::Reference;
     pub use crate::control::reload::{Reloaded, Reloader};
     pub use crate::control::secret::Secret;
     pub use crate::diameter::Party;

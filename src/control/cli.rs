@@ -5,11 +5,12 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use imsplane_hw::host::Host;
 
 use super::config::Config;
-use super::{ctl, daemon, doctor, explain};
+use super::reference::Reference;
+use super::{ctl, daemon, doctor, explain, init};
 use crate::ims::hss;
 
 /// The signalling dataplane of an IMS core
@@ -22,7 +23,9 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a node until SIGTERM or SIGINT
+    /// Print a commented configuration to start from
+    Init(init::Arguments),
+    /// Run a node until SIGTERM or SIGINT. SIGHUP has it read its file again
     Run {
         /// The node's configuration
         file: PathBuf,
@@ -37,7 +40,7 @@ enum Command {
         /// The configuration that the host is to run
         file: PathBuf,
     },
-    /// Ask a running node how it is, and have a CFS move users
+    /// Ask a running node how it is, change it, and have a CFS move users
     Ctl(Box<ctl::Arguments>),
     /// Try a user's filter criteria, without a node
     #[command(subcommand)]
@@ -45,6 +48,8 @@ enum Command {
     /// Manage the subscribers of an HSS, whether or not it is running
     #[command(subcommand)]
     Subscriber(Box<hss::command::Command>),
+    #[command(flatten)]
+    Reference(Reference),
 }
 
 pub fn main(args: Vec<OsString>) -> ExitCode {
@@ -53,6 +58,10 @@ pub fn main(args: Vec<OsString>) -> ExitCode {
             .and_then(|config| daemon::run(config).map_err(|error| format!("error: {error}"))),
         Ok(Arguments { command: Command::Check { file } }) => {
             load(&file).map(|_| println!("{}: ok", file.display()))
+        }
+        Ok(Arguments { command: Command::Init(arguments) }) => return arguments.run(),
+        Ok(Arguments { command: Command::Reference(reference) }) => {
+            reference.write(Arguments::command()).map_err(|why| format!("error: {why}"))
         }
         Ok(Arguments { command: Command::Doctor { file } }) => examine(&file),
         Ok(Arguments { command: Command::Ctl(arguments) }) => return arguments.run(),

@@ -18,7 +18,7 @@ use super::dns::Asker;
 use super::handshaker::Handshaker;
 use super::log::{Log, LogReader};
 use super::node::{Boot, Node};
-use super::reload;
+use super::{reload, systemd};
 use crate::ims::{hss, transfer};
 use crate::worker::ports::{self, Queue};
 use crate::worker::{self, Phase, Worker};
@@ -101,6 +101,7 @@ impl Daemon {
             Some(cores) => tracing::info!("ready on cores {:?}: {listeners}", **cores),
             None => tracing::info!("ready, not pinned: {listeners}"),
         }
+        systemd::ready("running");
     }
 
     /// Writes the log until `done`, the timeout, or a signal to stop.
@@ -129,6 +130,7 @@ impl Daemon {
     }
 
     fn drain(&mut self) -> Result<(), OpenError> {
+        systemd::stopping();
         tracing::info!("draining; a second signal cuts it short");
         for (phase, timeout) in [
             (Phase::Draining, self.node.config.dataplane.drain_timeout.0),

@@ -17,7 +17,8 @@ mod units;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+use imsplane::internal::Reference;
 
 /// Demo, drills and benchmarks for imsplane
 #[derive(Parser)]
@@ -40,6 +41,8 @@ enum Command {
     Overload(overload::Overload),
     /// Measure an S-CSCF's memory and calls, and registrations from end to end
     Ims(ims::Ims),
+    #[command(flatten)]
+    Reference(Reference),
     #[command(hide = true)]
     Child(rig::child::Child),
 }
@@ -55,6 +58,9 @@ fn main() -> ExitCode {
         Command::Scale(scale) => scale.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),
         Command::Ims(ims) => ims.run().map(succeeded),
+        Command::Reference(it) => {
+            it.write(Command::command()).map(succeeded).map_err(anyhow::Error::msg)
+        }
         Command::Child(child) => child.run(),
     };
     outcome.unwrap_or_else(|error| {

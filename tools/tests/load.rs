@@ -3,6 +3,8 @@
 
 #[path = "../../tests/support/needs.rs"]
 mod needs;
+#[path = "support/place.rs"]
+mod place;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
@@ -14,105 +16,10 @@ use std::{fs, thread};
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use place::{Place, Running, answered};
 use serde_json::{Value, json};
 
-/// A folder, and a loopback address that no other test has.
-struct Place {
-    folder: tempfile::TempDir,
-    ip: String,
-}
-
-/// It is killed when dropped.
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
-impl Running {
-    /// Once it has written this to standard error.
-    fn after(command: &mut Command, text: &str) -> Running {
-        let mut running =
-            Running(command.stderr(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap());
-        let mut lines =
-            BufReader::new(running.0.stderr.take().unwrap()).lines().map_while(Result::ok);
-        let mut said = String::new();
-        assert!(lines.by_ref().inspect(|it| said += it).any(|it| it.contains(text)), "{said}");
-        thread::spawn(move || lines.count());
-        running
-    }
-
-    fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.0.id().cast_signed()), signal).unwrap();
-    }
-}
-
 impl Place {
-    fn new() -> Place {
-        let ip = format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
-        Place { folder: tempfile::tempdir().unwrap(), ip }
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
-    }
-
-    /// `IP` in its words is the place's address.
-    fn command(&self, program: &str, words: &str) -> Command {
-        let mut command = Command::new(program);
-        command.args(words.replace("IP", &self.ip).split_whitespace()).current_dir(&self.folder);
-        command.stdin(Stdio::null());
-        command
-    }
-
-    fn lab(&self, words: &str) -> Command {
-        self.command(env!("CARGO_BIN_EXE_imsplane-lab"), words)
-    }
-
-    fn imsplane(&self, words: &str) -> Command {
-        self.lab(&format!("child {} node {words}", std::process::id()))
-    }
-
-    fn run(&self, program: &str, words: &str) -> String {
-        let output = self.command(program, words).output().unwrap();
-        assert!(output.status.success(), "{program} {words}: {output:?}");
-        String::from_utf8(output.stdout).unwrap()
-    }
-
-    /// A node with 50 of the load's users.
-    fn node(&self, config: &str) -> Running {
-        fs::write(self.path("node.toml"), config.replace("IP", &self.ip)).unwrap();
-        fs::write(
-            self.path("users.csv"),
-            self.lab("load users --users 50").output().unwrap().stdout,
-        )
-        .unwrap();
-        let import = self.imsplane("subscriber import node.toml users.csv").output().unwrap();
-        assert!(import.status.success(), "{import:?}");
-        Running::after(&mut self.imsplane("run node.toml"), "INFO ready")
-    }
-
-    fn far_end(&self, words: &str) -> Running {
-        Running::after(&mut self.lab(&format!("load answer {words} --duration 5m")), "answering")
-    }
-
-    fn load(&self, words: &str) -> Value {
-        let timeout = if words.contains("--timeout") { "" } else { "--timeout 30s" };
-        let output =
-            self.lab(&format!("load {words} {timeout} --json load.json")).output().unwrap();
-        let [printed, errors] =
-            [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
-        assert!(printed.contains("exchanges completed"), "{printed}{errors}");
-        println!("{printed}");
-        self.results()
-    }
-
-    fn results(&self) -> Value {
-        serde_json::from_slice(&fs::read(self.path("load.json")).unwrap()).unwrap()
-    }
-
     /// Passes one connection from port 4000 on to `port`. Returns what went each way.
     fn tap(&self, port: u16) -> thread::JoinHandle<[Vec<u8>; 2]> {
         let (listener, ip) = (TcpListener::bind((&*self.ip, 4000)).unwrap(), self.ip.clone());
@@ -158,16 +65,6 @@ impl Place {
         }
         counts
     }
-}
-
-/// By request, how many were answered well. No other outcome may have occurred.
-#[track_caller]
-fn answered(results: &Value) -> Value {
-    let rows = results["requests"].as_array().unwrap();
-    assert!(rows.iter().all(|it| it["ok"] == it["sent"]) && results["strays"] == 0, "{results}");
-    Value::from_iter(
-        rows.iter().map(|it| (it["name"].as_str().unwrap().to_owned(), it["ok"].clone())),
-    )
 }
 
 #[test]

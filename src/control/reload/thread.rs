@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 
 use super::{Reloaded, Reloader};
 use crate::control::node::Node;
+use crate::control::systemd;
 use crate::diameter::subscribers::Watcher;
 
 /// Those that wait are all served by the next reload.
@@ -91,6 +92,7 @@ impl Clerk {
             self.reloader.poll(node.clock.now());
             let Ok(first) = inbox.recv_timeout(IDLE_TICK) else { continue };
             let askers = Vec::from_iter(inbox.try_iter().take(MAX_ASKERS).chain([first]));
+            systemd::reloading();
             let outcome = self.reload();
             desk.is_stale.store(outcome.is_err(), Relaxed);
             match &outcome {
@@ -129,6 +131,7 @@ impl Clerk {
             table.announce();
         }
         self.announce_certificate();
+        systemd::ready("running");
         let file = node.config.file.display();
         match report.changed.join(", ") {
             keys if keys.is_empty() => tracing::info!("reloaded {file}: no key has changed"),
@@ -141,6 +144,7 @@ impl Clerk {
         let node = &self.node;
         node.reloads.counters.reloads_refused.bump();
         errors.iter().for_each(|why| tracing::warn!("the old configuration stays: {why}"));
+        systemd::ready(&format!("running the old configuration: {}", errors[0].replace('\n', " ")));
         self.watcher.iter().for_each(Watcher::reload);
         match node.tls.as_ref().zip(node.edition().config.reread_credentials()) {
             Some((tls, Ok(credentials))) => {
