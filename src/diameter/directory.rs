@@ -78,6 +78,7 @@ pub struct Pool {
     pub is_keyed: bool,
     pub follows_registrations: bool,
     pub reacts_to_overload: bool,
+    pub takes_t_flag: bool,
     /// A client's request needs only a new Destination-Host and a Route-Record.
     pub is_plain: bool,
     /// Whole AVPs with its name.
@@ -103,7 +104,11 @@ impl Pool {
             is_keyed: pool.spec().policy == Policy::Hash,
             follows_registrations: pool.follows_registrations(),
             reacts_to_overload: pool.overload_control,
-            is_plain: pool.kind == Kind::Servers && !pool.overload_control && node.edits.is_empty(),
+            takes_t_flag: pool.t_flag,
+            is_plain: pool.kind == Kind::Servers
+                && !pool.overload_control
+                && pool.t_flag
+                && node.edits.is_empty(),
             destination_host: encode(avp::DESTINATION_HOST, host),
             route_record: encode(avp::ROUTE_RECORD, host),
             origin_host: encode(avp::ORIGIN_HOST, host),

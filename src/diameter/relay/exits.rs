@@ -14,7 +14,7 @@ use crate::diameter::overload::Rate;
 use crate::diameter::peers::Peers;
 use crate::diameter::rewrite::{self, Passage};
 use crate::diameter::shared::Figures;
-use crate::wire::diameter::{Header, MAX_MESSAGE};
+use crate::wire::diameter::{Header, MAX_MESSAGE, flag};
 use crate::worker::{Output, Seat};
 
 pub struct Exits {
@@ -103,6 +103,9 @@ impl Exits {
                 Some(host) if directory.is_own_name(host, instance.pool) => Some(&[]),
                 _ => None,
             };
+            if !pool.takes_t_flag {
+                passage.header.flags &= !flag::RETRANSMITTED;
+            }
             passage.overload_features =
                 pool.reacts_to_overload.then_some(&directory.overload_features);
             let owner =

@@ -221,3 +221,13 @@ proptest! {
         prop_assert!((0..3).all(|hss| world.is_up(hss)));
     }
 }
+
+#[test]
+fn a_pool_can_be_spared_the_t_flag() {
+    let mut world = Setup { pool: "t_flag = false", ..STANDBY }.start(1);
+    world.hss[0].mood = Mood::Holding;
+    world.client_sends(0, &Msg::uar(1));
+    world.kill(0);
+    assert!(!world.hss[1].take_one().has(flag::RETRANSMITTED));
+    assert_eq!(world.clients[0].take_one().code(), result::SUCCESS);
+}

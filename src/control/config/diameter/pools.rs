@@ -28,6 +28,9 @@ pool_table! {
         stateful: Option<Vec<Application>>,
         #[serde(default = "Pool::yes")]
         pub follow_redirects: bool,
+        /// Whether a request that may be a duplicate has the T flag. Some servers drop it then.
+        #[serde(default = "Pool::yes")]
+        pub t_flag: bool,
         /// Whether this node reacts to the instances' overload reports (RFC 7683).
         #[serde(default)]
         pub overload_control: bool,
