@@ -31,8 +31,11 @@ pub async fn guard(
     request: Request,
     next: Next,
 ) -> Response {
-    let token = server.node.config.admin.as_ref().and_then(|admin| admin.token.as_ref());
-    let response = match admit(access, token, ip, request.headers()) {
+    let edition = server.node.edition();
+    let token = edition.config.admin.as_ref().and_then(|admin| admin.token.as_ref());
+    let verdict = admit(access, token, ip, request.headers());
+    drop(edition);
+    let response = match verdict {
         Ok(()) => next.run(request).await,
         Err(problem) => {
             if request.headers().contains_key(AUTHORIZATION) {

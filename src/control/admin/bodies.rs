@@ -56,3 +56,11 @@ pub struct Failure {
     /// For people.
     pub message: String,
 }
+
+/// Whether an instance gets new work, in these pools.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Admission {
+    pub instance: String,
+    pub drained: bool,
+    pub pools: Vec<String>,
+}

@@ -7,6 +7,7 @@ mod access;
 mod blocking;
 pub mod bodies;
 mod cfs;
+mod changes;
 mod inside;
 mod openapi;
 mod page;

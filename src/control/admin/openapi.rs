@@ -5,7 +5,7 @@ use utoipa::openapi::path::Operation;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{self, Content, PathItem, Ref, ResponseBuilder};
 
-use super::{inside, routes};
+use super::{changes, inside, routes};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -21,6 +21,9 @@ use super::{inside, routes};
         inside::list_pools,
         inside::list_peers,
         inside::show_user,
+        changes::reload,
+        changes::drain_instance,
+        changes::enable_instance,
         routes::list_nodes,
         routes::add_node,
         routes::remove_node,

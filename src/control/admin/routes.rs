@@ -14,7 +14,7 @@ use super::access::{Access, guard};
 use super::bodies::{Account, Failure, MAX_PAGE, Nodes, Orders, Overview, Paging};
 use super::cfs::Cfs;
 use super::problem::{Kind, MAX_BODY, Problem};
-use super::{Server, inside, openapi};
+use super::{Server, changes, inside, openapi};
 use crate::ims::transfer::api::{NewOrder, Node, NodeStatus, Order};
 
 const DEFAULT_PAGE: usize = 1000;
@@ -47,6 +47,9 @@ pub fn all() -> Vec<Route> {
         route(Method::GET, "/v1/pools", Access::Local, inside::list_pools),
         route(Method::GET, "/v1/peers", Access::Local, inside::list_peers),
         route(Method::GET, "/v1/users/{id}", Access::Token, inside::show_user),
+        route(Method::POST, "/v1/reload", Access::Token, changes::reload),
+        route(Method::POST, "/v1/instances/{name}/drain", Access::Token, changes::drain_instance),
+        route(Method::POST, "/v1/instances/{name}/enable", Access::Token, changes::enable_instance),
         route(Method::GET, "/v1/nodes", Access::Local, list_nodes),
         route(Method::POST, "/v1/nodes", Access::Token, add_node),
         route(Method::DELETE, "/v1/nodes/{name}", Access::Token, remove_node),

@@ -36,7 +36,7 @@ pub struct Error {
 }
 
 impl Error {
-    fn lasting(error: &str, message: String) -> Error {
+    pub fn lasting(error: &str, message: String) -> Error {
         Error { failure: Failure { error: error.to_owned(), message }, is_passing: false }
     }
 }

@@ -1,6 +1,7 @@
 //! `imsplane ctl`: a client of the admin API.
 
 mod amounts;
+mod changes;
 mod client;
 mod follow;
 mod inside;
@@ -21,7 +22,7 @@ use super::admin::bodies::{Nodes, Orders, Overview};
 use super::inside::health::NodeHealth;
 use crate::ims::transfer::api::{Node, NodeStatus, Role};
 
-const EXIT_STATUS: &str = "Exit status: 1 for an error, 2 for bad usage, 3 for an order that fell \
+const EXIT_STATUS: &str = "Exit status: 1 for an error, 2 for bad usage, 3 for an order or a reload that fell \
     short or a node that is not ready, and 130 after Ctrl-C";
 
 #[derive(Args)]
@@ -70,6 +71,8 @@ enum Command {
         #[arg(value_parser = NonEmptyStringValueParser::new())]
         id: String,
     },
+    /// Have the node read its configuration again. Needs the token
+    Reload,
     /// List the core's nodes, with their health and users
     Nodes,
     /// Add a node to the core, or remove one
@@ -77,10 +80,10 @@ enum Command {
     Node(NodeCommand),
     /// Move users from a P-CSCF or an S-CSCF to others
     Transfer(orders::Transfer),
-    /// Move everyone off a node, and give it no new users until it is enabled
+    /// Give an instance of a pool no new work. On a CFS, move everyone off a node as well
     Drain(orders::Drain),
-    /// Give a drained node new users again
-    Enable { node: String },
+    /// Give a drained instance or node new work again
+    Enable(changes::Subject),
     /// List the latest orders
     Orders,
     /// Follow an order to its end, and say who did not move
@@ -115,6 +118,8 @@ enum NodeCommand {
 #[derive(Clone, Copy)]
 enum Outcome {
     Done = 0,
+    /// It has said why.
+    Refused = 1,
     FellShort = 3,
     Interrupted = 130,
 }
@@ -168,8 +173,12 @@ impl Ctl {
                 let node = Node { name, role, uri, address, capacity };
                 self.report_node(&client.post("/v1/nodes", Some(&node))?, "has been added");
             }
-            Command::Enable { node } => {
-                let path = format!("/v1/nodes/{}/enable", escape(&node));
+            Command::Reload => return self.reload(),
+            Command::Enable(subject) if self.is_instance(&subject)? => {
+                return self.admit(&subject, "enable", false);
+            }
+            Command::Enable(node) => {
+                let path = format!("/v1/nodes/{}/enable", escape(&node.name));
                 self.report_node(&client.post(&path, None::<&()>)?, "takes new users");
             }
             Command::Node(NodeCommand::Remove { name }) => {

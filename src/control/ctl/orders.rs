@@ -3,6 +3,7 @@
 use clap::Args;
 use serde::Serialize;
 
+use super::changes::Subject;
 use super::client::{Error, escape};
 use super::follow::Follower;
 use super::{Ctl, Outcome, amounts, print, report};
@@ -23,12 +24,17 @@ pub struct Transfer {
 
 #[derive(Args)]
 pub struct Drain {
-    node: String,
+    #[command(flatten)]
+    subject: Subject,
+    /// Drain an instance even if no other of its pool is in service
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     manner: Manner,
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "For a node of a CFS")]
 struct Manner {
     /// A target: pcscf2, pcscf2=5000, or pcscf2=60% of the source's users. Repeat it for each
     /// [default: all that are up, by their spare capacity]
@@ -56,6 +62,14 @@ struct Manner {
     detach: bool,
 }
 
+impl Manner {
+    fn is_given(&self) -> bool {
+        let Manner { to, dry_run, pace, cause, idle_first, reattach, detach } = self;
+        let has_value = !to.is_empty() || pace.is_some() || idle_first.or(*reattach).is_some();
+        has_value || *dry_run || *detach || *cause != Cause::default()
+    }
+}
+
 #[derive(Args)]
 pub struct Existing {
     id: u64,
@@ -78,8 +92,14 @@ impl Ctl {
         self.place(NewOrder { from, amount: users, ..NewOrder::default() }, manner)
     }
 
-    pub(super) fn drain(&self, Drain { node, manner }: Drain) -> Result<Outcome, Error> {
-        self.place(NewOrder { from: node, drain: true, ..NewOrder::default() }, manner)
+    pub(super) fn drain(&self, Drain { subject, force, manner }: Drain) -> Result<Outcome, Error> {
+        if !self.is_instance(&subject)? {
+            self.place(NewOrder { from: subject.name, drain: true, ..NewOrder::default() }, manner)
+        } else if manner.is_given() {
+            Err(Error::lasting("invalid", "those options are only for a node of a CFS".into()))
+        } else {
+            self.admit(&subject, "drain", force)
+        }
     }
 
     pub(super) fn show_order(&self, Existing { id, detach }: Existing) -> Result<Outcome, Error> {

@@ -103,6 +103,7 @@ impl Collector for Metrics {
         );
         let tls = node.tls.iter().map(|tls| sum(tls.counters.iter().map(|it| it.read())));
         stages.extend(tls.map(|readings| ("tls", readings)));
+        stages.push(("config", node.reloads.counters.read()));
         stages.push(("dns", [node.dns.readings(), node.dns_updates.counters.read()].concat()));
         stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
         let map = node.hss.as_ref().and_then(|hss| hss.map());
@@ -110,6 +111,9 @@ impl Collector for Metrics {
         let roles = Vec::from_iter(node.cscfs.metrics().chain(node.transfer.metrics()));
         stages.extend(roles.iter().map(|it| (it.role, sum(it.counters.iter().cloned()))));
         encode_counters(&mut out, &stages)?;
+        let help =
+            "Whether the last reload was refused, so that the file is not what the node runs";
+        encode_gauges(&mut out, "config", &[("stale", help, node.reloads.is_stale().into())])?;
         roles.iter().try_for_each(|it| encode_gauges(&mut out, it.role, &it.gauges))?;
         for (name, help, value) in
             node.hss.iter().flat_map(|hss| hss.gauges()).chain(map.map(|it| it.gauge()))

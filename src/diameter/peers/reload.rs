@@ -25,7 +25,7 @@ impl Peers {
                 }
             };
             if stays {
-                self.renew(now, slot, links);
+                self.renew(now, slot, &old, links);
             } else {
                 self.dismiss(now, slot, links);
             }
@@ -59,15 +59,19 @@ impl Peers {
         )
     }
 
-    fn renew(&mut self, now: Time, slot: u32, links: &Links) {
+    fn renew(&mut self, now: Time, slot: u32, old: &Directory, links: &Links) {
         let peer = &mut self.peers[slot];
-        let PeerId::Instance(_) = peer.id else { return };
+        let Some((was, is)) = old.pool_of(peer.id).zip(self.directory.pool_of(peer.id)) else {
+            return;
+        };
+        let is_renamed = was.host != is.host;
         // It may have refused us only because we were connected to it at its old address.
         if peer.state == State::Closed && !self.is_stopped && peer.start_afresh() {
             self.peer_timers.set(slot, now);
         }
-        // Its pool may have another name.
-        self.relist(slot, links);
+        if is_renamed {
+            self.relist(slot, links);
+        }
     }
 
     /// Sends it a DPR. It keeps its slot until it has closed, but is no longer found as an instance.

@@ -28,17 +28,14 @@ fn an_icscf_follows_its_list_and_a_drain_and_registered_users_stay_where_they_ar
 
 #[test]
 fn a_raised_limit_lets_the_next_user_in_and_keeps_the_last() {
-    for (node, table, key) in
-        [("pcscf", "pcscf", "max_registrations"), ("scscf1", "scscf1/scscf", "max_users")]
-    {
-        let mut world =
-            Core::separate(1).without("scscf2").with(table, &format!("{key} = 1")).start();
+    for (table, key) in [("pcscf", "max_registrations"), ("scscf", "max_users")] {
+        let mut world = Core::all_in_one(1).with(table, &format!("{key} = 1")).start();
         let [mut alice, mut bob, _] = users(&mut world);
         alice.register(&mut world);
         let request = bob.registration();
         assert_ne!(bob.outcome(&mut world, &request), "401");
-        world.reload(node, &format!("{key} = 1"), &format!("{key} = 2"));
+        world.reload("core", &format!("{key} = 1"), &format!("{key} = 2"));
         bob.register(&mut world);
-        assert_eq!(world.metric("pcscf", "pcscf_registrations"), 2);
+        assert_eq!(world.metric("core", "pcscf_registrations"), 2);
     }
 }
