@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use imsplane::internal::trace::api::NewTrace;
 use imsplane::internal::wire::sip::{Message, Name, Request};
 use imsplane::internal::{Boot, Config, Log, Node, Worker, metrics};
 use imsplane_hw::clock::Time;
@@ -117,6 +118,10 @@ fn relay(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("sip");
     group.throughput(Throughput::Elements(2 * BURST as u64));
     group.bench_function("relay 32 MESSAGEs and their responses", |bencher| {
+        bencher.iter(|| [worker.turn(Time::ZERO), worker.turn(Time::ZERO)]);
+    });
+    node.tracer.start(Time::ZERO, &NewTrace::of(vec!["alice".into()]), &[]).unwrap();
+    group.bench_function("the same while another user is traced", |bencher| {
         bencher.iter(|| [worker.turn(Time::ZERO), worker.turn(Time::ZERO)]);
     });
     group.finish();

@@ -18,6 +18,7 @@ mod sip;
 mod store;
 mod table;
 mod tls;
+mod trace;
 mod wire;
 mod worker;
 
@@ -58,6 +59,10 @@ pub mod internal {
 
     pub mod nexthop {
         pub use crate::nexthop::*;
+    }
+
+    pub mod trace {
+        pub use crate::trace::*;
     }
 
     pub mod wire {

@@ -60,6 +60,7 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
             admin::serve(listener, daemon.node.clone())
                 .map_err(system_error("serve the admin API"))?;
         }
+        crate::trace::hep::start(&daemon.node).map_err(system_error("open a socket for HEP"))?;
         super::dns::update::start(&daemon.node).map_err(system_error("start a thread"))?;
         daemon.announce();
         daemon.wait(Duration::MAX, |_| false)?;

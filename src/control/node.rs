@@ -20,6 +20,7 @@ use crate::ims::transfer::Transfer;
 use crate::ims::{Cscfs, hss};
 use crate::nexthop::Liveness;
 use crate::tls;
+use crate::trace::Tracer;
 use crate::worker::thread::Load;
 use crate::worker::{Mesh, Phase, Protocol, Pulse, Seat, WorkerCounters};
 
@@ -37,6 +38,7 @@ pub struct Node {
     pub tls: Option<Arc<tls::Shared>>,
     pub dns: Arc<Resolver>,
     pub dns_updates: Updates,
+    pub tracer: Arc<Tracer>,
     pub mesh: Arc<Mesh>,
     pub pulses: Vec<Pulse>,
     /// Read by the workers' threads, and by no logic.
@@ -97,6 +99,7 @@ impl Node {
                 ))
             }),
             transfer: Transfer::new(&config, &boot, &mesh, &log),
+            tracer: Arc::new(Tracer::new(&config)),
             dns: Arc::default(),
             dns_updates: Updates::default(),
             mesh,
@@ -156,6 +159,11 @@ impl Node {
     pub fn has_work_for(&self, worker: usize) -> bool {
         self.hss.as_ref().is_some_and(|gate| gate.has_output(worker))
             || self.transfer.has_errands(worker)
+    }
+
+    /// What else its S-CSCF knows a user as.
+    pub fn registered_aliases(&self, identity: &str) -> Vec<String> {
+        self.cscfs.aliases(identity)
     }
 
     pub fn is_settled(&self) -> bool {

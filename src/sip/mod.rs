@@ -49,6 +49,7 @@ pub use proxies::{Proxies, Shared};
 pub use role::{Arrival, Asker, Event, Failure, Notes, Passing, Role, Ticket};
 use settings::Settings;
 use transaction::Transactions;
+pub use transport::Errand;
 use transport::Transport;
 
 pub use self::core::{Core, Next};

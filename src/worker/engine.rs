@@ -7,6 +7,7 @@ use super::{Closed, Handoffs, LinkId, Links, Pulse};
 use crate::control::log::Log;
 use crate::control::roster::Roster;
 use crate::diameter;
+use crate::trace::Tap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -42,6 +43,7 @@ pub struct Output {
     pub links: Links,
     pub handoffs: Handoffs,
     pub diameter: diameter::Endpoint,
+    pub(super) tap: Tap,
 }
 
 /// The steps of a shutdown. Each ends when every worker has settled, or its time is up.

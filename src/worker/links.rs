@@ -99,6 +99,8 @@ pub(super) struct Link {
     pub unsent: Vec<u8>,
     /// How much of the front of `unsent` has in fact gone.
     pub sent: usize,
+    /// How much of it the tap has seen, or would have if it were on.
+    pub tapped: usize,
     pub is_dirty: bool,
 }
 
@@ -242,6 +244,7 @@ impl Links {
             wish: Wish::Keep,
             unsent: Vec::new(),
             sent: 0,
+            tapped: 0,
             is_dirty: false,
         })?;
         self.dialled += usize::from(is_dialled);

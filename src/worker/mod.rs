@@ -25,6 +25,7 @@ use streams::Streams;
 
 use crate::control::edition::Edition;
 use crate::control::node::Node;
+use crate::trace::Tap;
 use crate::{diameter, sip};
 
 imsplane_hw::counters! {
@@ -124,6 +125,7 @@ impl Worker {
                     .as_ref()
                     .map(|it| diameter::Endpoint::new(it, index))
                     .unwrap_or_default(),
+                tap: Tap::new(node.tracer.clone(), index),
             },
             has_roles: node.config.diameter.as_ref().is_some_and(|it| !it.parties.is_empty())
                 || node.config.cfd.is_some(),
@@ -140,7 +142,11 @@ impl Worker {
     pub fn turn(&mut self, now: Time) -> bool {
         self.follow_reload(now);
         let (engines, out) = (&mut self.engines, &mut self.out);
+        out.tap.refresh(&out.datagrams);
         let mut busy = self.port.receive(now, &mut |burst| {
+            if out.tap.is_on() {
+                out.tap.received(burst.datagrams);
+            }
             if let Some(proxy) = &mut engines.sip {
                 proxy.handle_burst(now, burst, out);
             }
@@ -153,7 +159,10 @@ impl Worker {
         let (engines, out) = (&mut self.engines, &mut self.out);
         engines.all().for_each(|engine| engine.handle_timers(now, out));
         self.streams.send(now, engines, out);
-        self.port.send(now, &mut out.datagrams);
+        match out.tap.is_on() {
+            true => out.tap.end_turn(&mut out.datagrams, |outbox| self.port.send(now, outbox)),
+            false => self.port.send(now, &mut out.datagrams),
+        }
         out.handoffs.flush();
 
         if self.phase != Phase::Running {
@@ -192,6 +201,10 @@ impl Worker {
             let Some(batch) = self.out.handoffs.take_batch(from) else { continue };
             // It may name an instance that only the sender's edition has.
             self.follow_reload(now);
+            if from == self.index && self.out.tap.is_on() {
+                let sip = handoff::records(&batch).filter(|it| it.0 == Protocol::Sip);
+                sip.for_each(|(_, record)| self.out.tap.handed_over(record));
+            }
             for (protocol, record) in handoff::records(&batch) {
                 self.counters.handoffs.bump();
                 self.engines.get(protocol).handle_handoff(now, from, record, &mut self.out);

@@ -3,7 +3,7 @@
 
 use imsplane_hw::clock::Time;
 
-use super::{Engines, Worker};
+use super::{Engines, Output, Worker};
 use crate::diameter::{Delivery, Party};
 use crate::wire::diameter::result;
 
@@ -29,7 +29,7 @@ impl Worker {
         }
         const CONFIGURED: &str = "only a party that the node has gets messages";
         let mut exchange = || {
-            agent.exchange_with_roles(now, out, |delivery, out| match delivery {
+            agent.exchange_with_roles(now, out, |delivery, out| match tapped(delivery, out) {
                 Delivery::Request { to: Party::Hss, request } => {
                     if !hss.expect(CONFIGURED).submit(worker, request.bytes()) {
                         out.diameter.answer(request).result(result::TOO_BUSY).finish();
@@ -55,4 +55,14 @@ impl Worker {
             && (self.engines.diameter.as_ref().is_some_and(|agent| agent.has_mail(&self.out))
                 || self.node.has_work_for(self.index))
     }
+}
+
+#[inline]
+fn tapped<'a>(delivery: Delivery<'a>, out: &mut Output) -> Delivery<'a> {
+    if out.tap.is_on() {
+        let (Delivery::Request { request: message, .. } | Delivery::Answer { answer: message, .. }) =
+            delivery;
+        out.tap.delivered(message);
+    }
+    delivery
 }

@@ -15,3 +15,4 @@ mod needs;
 mod phones;
 mod rig;
 mod sip;
+mod trace;

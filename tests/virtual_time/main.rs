@@ -10,3 +10,4 @@ mod needs;
 mod sim;
 mod sip;
 mod tls;
+mod trace;

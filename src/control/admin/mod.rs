@@ -14,6 +14,7 @@ mod page;
 mod probes;
 mod problem;
 mod routes;
+mod trace;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};

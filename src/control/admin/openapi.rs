@@ -33,6 +33,9 @@ use super::{changes, inside, routes};
         routes::show_order,
         routes::cancel_order,
         routes::show_account,
+        super::trace::start_trace,
+        super::trace::take_trace,
+        super::trace::stop_trace,
     )
 )]
 struct Described;

@@ -59,6 +59,9 @@ pub fn all() -> Vec<Route> {
         route(Method::GET, "/v1/orders/{id}", Access::Local, show_order),
         route(Method::POST, "/v1/orders/{id}/cancel", Access::Token, cancel_order),
         route(Method::GET, "/v1/orders/{id}/account", Access::Token, show_account),
+        route(Method::POST, "/v1/traces", Access::Token, super::trace::start_trace),
+        route(Method::POST, "/v1/traces/{id}/take", Access::Token, super::trace::take_trace),
+        route(Method::DELETE, "/v1/traces/{id}", Access::Token, super::trace::stop_trace),
     ]
 }
 

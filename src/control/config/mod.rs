@@ -8,6 +8,7 @@ pub mod diameter;
 pub mod dns;
 pub mod dns_update;
 mod findings;
+pub mod hep;
 pub mod hss;
 pub mod log;
 pub mod map;
@@ -62,6 +63,7 @@ pub struct Config {
     #[serde(default)]
     pub private_codes: PrivateCodes,
     pub admin: Option<admin::Admin>,
+    pub hep: Option<hep::Hep>,
     #[serde(default)]
     pub log: log::Log,
     #[serde(skip)]
@@ -112,6 +114,7 @@ impl Config {
                 config.check_hss(&mut findings);
                 config.load_tls(&mut findings);
                 config.load_token(&mut findings);
+                config.load_hep(&mut findings);
                 if findings.has_errors() { Err(findings) } else { Ok((config, findings)) }
             }
             Err(error) => {

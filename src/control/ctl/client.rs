@@ -130,6 +130,21 @@ impl Client {
         Ok(Client { agent: config.build().new_agent(), base, token, flags })
     }
 
+    /// For another node that has the same token.
+    pub fn beside(&self, admin: &str) -> Result<Client, Error> {
+        let base = base_url(admin).map_err(|why| Error::lasting("set-up", why))?;
+        Ok(Client {
+            agent: self.agent.clone(),
+            base,
+            token: self.token.clone(),
+            flags: String::new(),
+        })
+    }
+
+    pub fn address(&self) -> &str {
+        self.base.trim_start_matches("http://")
+    }
+
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
         self.decode(&self.exchange(Method::GET, path, Vec::new())?)
     }

@@ -8,6 +8,7 @@ mod inside;
 mod orders;
 mod print;
 mod report;
+mod trace;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -90,6 +91,8 @@ enum Command {
     Order(orders::Existing),
     /// Stop an order. Nobody is moved back
     Cancel(orders::Existing),
+    /// Follow one user across SIP and Diameter, as a ladder or into a pcapng file
+    Trace(trace::Trace),
 }
 
 #[derive(Subcommand)]
@@ -150,6 +153,7 @@ impl Ctl {
             Command::Drain(drain) => return self.drain(drain),
             Command::Order(order) => return self.show_order(order),
             Command::Cancel(order) => return self.cancel(order),
+            Command::Trace(trace) => return self.trace(trace),
             Command::Status => printer.result(&client.get("/v1/status")?, report::status),
             Command::Health => {
                 let health: NodeHealth = client.get("/v1/health")?;

@@ -40,6 +40,12 @@ pub fn aside(line: &str) {
     let _ = writeln!(io::stderr(), "{}", harmless(line));
 }
 
+/// For output that goes on for as long as it has a reader.
+pub fn lines(mut lines: impl Iterator<Item = String>) -> io::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    lines.try_for_each(|line| writeln!(out, "{}", harmless(&line))).and_then(|()| out.flush())
+}
+
 fn write_out<'a>(mut lines: impl Iterator<Item = &'a str>) {
     let mut out = BufWriter::new(io::stdout().lock());
     // A reader such as `head` may have gone.

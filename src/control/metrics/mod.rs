@@ -105,6 +105,7 @@ impl Collector for Metrics {
         stages.extend(tls.map(|readings| ("tls", readings)));
         stages.push(("config", node.reloads.counters.read()));
         stages.push(("dns", [node.dns.readings(), node.dns_updates.counters.read()].concat()));
+        stages.push(("trace", node.tracer.readings()));
         stages.extend(node.hss.iter().map(|hss| ("hss", sum(hss.counters()))));
         let map = node.hss.as_ref().and_then(|hss| hss.map());
         stages.extend(map.map(|it| ("map", it.counters.read())));

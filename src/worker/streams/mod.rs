@@ -18,6 +18,7 @@ use super::links::{CONGESTED, Wish};
 use super::{Carrier, Closed, Engines, Output, WorkerCounters};
 use crate::control::node::Node;
 use crate::tls::{Handshake, MAX_RECORD, Session};
+use crate::trace::api::Direction;
 
 /// The most that an engine may leave unused, and so the largest message on a stream.
 const MAX_STREAM_MESSAGE: usize = 256 << 10;
@@ -259,16 +260,25 @@ impl Streams {
         let (id, engine) = (out.links.id(slot), engines.get(out.links.table[slot].protocol));
         let socket = &mut self.sockets[slot as usize];
         let kept = socket.unread.len();
+        let mut handle = |bytes: &[u8]| {
+            let used = engine.handle_bytes(now, id, bytes, out);
+            if out.tap.is_on() {
+                let link = &out.links.table[slot];
+                let way = (link.protocol, &link.carrier, link.ends);
+                out.tap.streamed(Direction::In, way, &bytes[..used]);
+            }
+            used
+        };
         // The shorter part is copied to the longer, so a message in small pieces costs no more.
         let used = if kept > count {
             socket.unread.extend_from_slice(&self.inbound[kept..kept + count]);
-            let used = engine.handle_bytes(now, id, &socket.unread, out);
+            let used = handle(&socket.unread);
             socket.unread.drain(..used);
             used
         } else {
             self.inbound[..kept].copy_from_slice(&socket.unread);
             let bytes = &self.inbound[..kept + count];
-            let used = engine.handle_bytes(now, id, bytes, out);
+            let used = handle(bytes);
             socket.unread.clear();
             socket.unread.extend_from_slice(&bytes[used..]);
             used

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use imsplane_hw::clock::Time;
 
 use super::{Stage, Streams};
+use crate::trace::api::Direction;
 use crate::worker::handoff::MovingLink;
 use crate::worker::links::{CONGESTED, OVERFLOWING, Wish};
 use crate::worker::{Carrier, Closed, Engines, Output};
@@ -91,6 +92,14 @@ impl Streams {
 
     pub(super) fn write(&mut self, now: Time, slot: u32, out: &mut Output) -> Result<(), Closed> {
         let (link, socket) = (&mut out.links.table[slot], &mut self.sockets[slot as usize]);
+        // Until it has connected, its own address is not known.
+        if !matches!(socket.stage, Stage::Connecting | Stage::Handshaking) {
+            let seen = std::mem::replace(&mut link.tapped, link.unsent.len());
+            if out.tap.is_on() {
+                let way = (link.protocol, &link.carrier, link.ends);
+                out.tap.streamed(Direction::Out, way, &link.unsent[seen..]);
+            }
+        }
         let unsent = &link.unsent[link.sent..];
         let mut send = |bytes: &[u8]| self.port.write(slot as usize, bytes);
         let has_more = match (socket.stage, &mut socket.session) {
@@ -122,7 +131,7 @@ impl Streams {
         (socket.is_blocked, socket.written_at) = (has_more, now);
         if link.sent >= link.backlog() {
             link.unsent.drain(..link.sent);
-            link.sent = 0;
+            link.tapped -= std::mem::take(&mut link.sent);
         }
         Ok(())
     }

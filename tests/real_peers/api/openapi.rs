@@ -51,6 +51,10 @@ fn the_document_is_valid_and_every_operation_answers_as_it_says() {
         "no-lcf"
     );
 
+    record("POST", "/v1/traces", &json!({ "user": ["alice"], "seconds": 60 }), 201);
+    record("POST", "/v1/traces/{id}/take", none, 200);
+    record("DELETE", "/v1/traces/{id}", none, 204);
+
     let file = cfs.folder.path().join("exchanges.json");
     fs::write(&file, json!([document, exchanges]).to_string()).unwrap();
     let check = Command::new("python3").args(["-c", include_str!("check.py")]).arg(file).output();

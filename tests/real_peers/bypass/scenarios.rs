@@ -7,6 +7,7 @@ use imsplane_hw::cores;
 
 use super::link::{FAR, Link};
 use crate::rig::{Capture, Node, Process, command, sipp};
+use crate::trace::Operator;
 use crate::{needs, phones};
 
 const CALLS: usize = 40;
@@ -149,8 +150,9 @@ fn assert_explained(node: &mut Process, problem: &str, remedy: &str) {
 pub fn serves_as_a_whole_core(link: &Link, example: &str) {
     let (dataplane, _) = example.split_once("[sip]").unwrap();
     let roles = edited(phones::EXAMPLE, r#", "tcp://127.0.0.1:5060""#, "");
-    let core =
-        phones::Core::start(&(dataplane.to_owned() + &roles.replace("127.0.0.1", "192.0.2.1")));
+    let (roles, operator) = (roles.replace("127.0.0.1", "192.0.2.1"), Operator::new());
+    let core = phones::Core::start(&format!("{dataplane}{roles}{}", operator.admin_table(9090)));
+    let trace = operator.trace("--user alice --output out.pcapng");
     let (alice, bob) = (at(2, 5080), at(3, 5070));
     link.enter(|| {
         [("alice", alice), ("bob", bob)]
@@ -158,4 +160,11 @@ pub fn serves_as_a_whole_core(link: &Link, example: &str) {
     });
     let _callee = callee(link, 3);
     place_calls(link, "u1");
+
+    // Between the CSCFs there was no frame to capture.
+    let rows =
+        operator.read(trace, "sip.Method exported_pdu.src_port exported_pdu.dst_port ip.dst");
+    let count = |hop: [&str; 4]| rows.iter().filter(|it| **it == hop).count();
+    assert!(count(["REGISTER", "5060", "5070", "192.0.2.1"]) >= 2, "{rows:?}");
+    assert!(count(["INVITE", "5060", "5070", "192.0.2.3"]) >= CALLS, "{rows:?}");
 }

@@ -38,9 +38,17 @@ impl Core {
 
     /// Adds a user with a SIM, and has SIPp register them from `at`.
     pub fn register_sipp(&self, user: &str, at: SocketAddr, pcscf: SocketAddr) {
+        self.add_with_sim(user, "");
+        self.register_added(user, at, pcscf);
+    }
+
+    pub fn add_with_sim(&self, user: &str, more: &str) {
         // The scenario has these keys as text.
         let [k, op] = ["0123456789abcdef", "fedcba9876543210"].map(hex::encode);
-        self.add(&format!("{user} --k {k} --op {op} --amf {}", hex::encode("AM")));
+        self.add(&format!("{user} --k {k} --op {op} --amf {} {more}", hex::encode("AM")));
+    }
+
+    pub fn register_added(&self, user: &str, at: SocketAddr, pcscf: SocketAddr) {
         let flags = format!(
             "-m 1 -recv_timeout 20s -default_behaviors abortunexp -s {user} -au {user}@ims.test {pcscf}"
         );

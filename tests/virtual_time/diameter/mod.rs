@@ -29,4 +29,4 @@ mod subscriber;
 mod table;
 mod tls;
 mod workers;
-mod world;
+pub mod world;

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use imsplane::internal::trace::api::Carrier;
 use rustls::{AlertDescription, Error};
 
 use super::message::*;
@@ -9,6 +10,7 @@ use super::world::with_each_worker_count;
 use crate::authority::{Authority, Identity};
 use crate::sim::{Conn, Sim, addr, ms};
 use crate::tls::Tls;
+use crate::trace;
 
 const PLAIN: &str = "10.0.0.1:3868";
 const SECURE: &str = "10.0.0.1:5658";
@@ -94,6 +96,17 @@ impl Network {
             assert!(answer.text(avp::USER_NAME) == request.text(avp::USER_NAME));
         }
     }
+}
+
+#[test]
+fn a_trace_has_the_messages_in_the_clear() {
+    let (mut network, request) = (Network::new(2), Msg::uar(1));
+    let (mut hss, mut client) = (network.hss(), network.client("cscf.ims.test"));
+    let id = trace::start(&network.sim, request.text(avp::USER_NAME));
+    network.relay(&mut client, &mut hss, &[Msg::uar(10), request.clone()]);
+    let traced = trace::take(&network.sim, id);
+    assert_eq!((traced.len(), &traced[0].data, traced[1].to), (4, &request.0, addr(HSS)));
+    assert!(traced.iter().all(|it| it.transport == Carrier::Tls));
 }
 
 #[test]

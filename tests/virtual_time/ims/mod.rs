@@ -19,4 +19,5 @@ mod restoration;
 mod rig;
 mod services;
 mod town;
+mod trace;
 mod transfer;

@@ -1,6 +1,7 @@
 //! Reading a Diameter message that was seen.
 
-use imsplane::internal::wire::diameter::{Header, Key, Message, application, avp, command, flag};
+use imsplane::internal::trace::caption;
+use imsplane::internal::wire::diameter::{Header, Key, Message, application, command, flag};
 
 use super::Seen;
 
@@ -67,46 +68,11 @@ impl Seen {
 
     /// What the ladder writes on the arrow.
     pub fn label(&self) -> String {
-        let header = self.header();
-        let stem = match header.command {
-            command::CAPABILITIES_EXCHANGE => "CE",
-            command::DEVICE_WATCHDOG => "DW",
-            command::DISCONNECT_PEER => "DP",
-            command::USER_AUTHORIZATION => "UA",
-            command::SERVER_ASSIGNMENT => "SA",
-            command::LOCATION_INFO => "LI",
-            command::MULTIMEDIA_AUTH => "MA",
-            command::USER_DATA => "UD",
-            command::REGISTRATION_TERMINATION => "RT",
-            command::PUSH_PROFILE => "PP",
-            command::CANCEL_LOCATION => "CL",
-            command::UPDATE_LOCATION => "UL",
-            command::AUTHENTICATION_INFORMATION => "AI",
-            command::INSERT_SUBSCRIBER_DATA => "ID",
-            other => &other.to_string(),
-        };
-        match self.result() {
-            _ if header.has(flag::RETRANSMITTED) => format!("{stem}R (T)"),
-            _ if header.is_request() => format!("{stem}R"),
-            Some(code) => format!("{stem}A {code}"),
-            None => format!("{stem}A"),
-        }
+        caption::diameter_label(self.message())
     }
 
     /// What the ladder writes beside it.
     pub fn details(&self) -> String {
-        let header = self.header();
-        if self.is_base() {
-            return String::new();
-        }
-        let host = |key| self.text(key).and_then(|name| name.split('.').next());
-        let origin = host(avp::ORIGIN_HOST).unwrap_or("nobody");
-        let destination = host(avp::DESTINATION_HOST).unwrap_or("the realm");
-        let end = match host(avp::REDIRECT_HOST) {
-            _ if header.is_request() => format!(" for {destination}"),
-            Some(uri) => format!(": ask {}", uri.trim_start_matches("aaa://")),
-            None => String::new(),
-        };
-        format!("#{} from {origin}{end}", header.end_to_end)
+        caption::diameter_details(self.message())
     }
 }

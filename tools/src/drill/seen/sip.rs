@@ -1,5 +1,6 @@
 //! Reading a SIP message that was seen.
 
+use imsplane::internal::trace::caption;
 use imsplane::internal::wire::sip::{Fields, Message, StartLine};
 
 use super::{Seen, Sip};
@@ -64,22 +65,12 @@ impl Seen<Sip> {
 
     /// What the ladder writes on the arrow.
     pub fn label(&self) -> String {
-        self.code().map_or_else(|| self.method().to_owned(), |code| code.to_string())
+        caption::sip_label(&self.message())
     }
 
     /// What the ladder writes beside it.
     pub fn details(&self) -> String {
-        let user = |name| self.uris(name).first().map_or("nobody", |uri| short(uri));
-        match self.method() {
-            _ if self.code().is_some() => String::new(),
-            "REGISTER" if self.header("Expires") == Some("0") => format!("{}, to end", user("To")),
-            "REGISTER" => user("To").to_owned(),
-            "INVITE" | "MESSAGE" if self.header("P-Asserted-Identity").is_some() => {
-                format!("from {} for {}", user("P-Asserted-Identity"), short(self.uri()))
-            }
-            "INVITE" | "MESSAGE" => format!("for {}", short(self.uri())),
-            _ => String::new(),
-        }
+        caption::sip_details(&self.message())
     }
 
     fn branch(&self) -> &[u8] {
@@ -89,9 +80,4 @@ impl Seen<Sip> {
 
 fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap_or_default()
-}
-
-/// The user, or the number.
-fn short(uri: &str) -> &str {
-    uri.split([':', '@', ';']).nth(1).unwrap_or(uri)
 }
