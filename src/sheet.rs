@@ -55,6 +55,7 @@ pub struct Rows<'a, C> {
     record: ByteRecord,
     /// One for each heading.
     columns: Vec<Option<C>>,
+    separator: u8,
     lines_above: u32,
     /// Headings that mean nothing here.
     pub ignored: Vec<String>,
@@ -92,7 +93,7 @@ impl<'a, C: Columns> Rows<'a, C> {
             if known(separator) >= 2 {
                 let headings = headings(&line, separator);
                 let text = Box::new(Cursor::new("\n").chain(text).chain(END));
-                return Rows::below(headings, lines_above, reader(text, separator));
+                return Rows::below(headings, lines_above, text, separator);
             }
         }
         let what = format!("no line near the top has two of the headings {}", C::EXAMPLES);
@@ -102,7 +103,8 @@ impl<'a, C: Columns> Rows<'a, C> {
     fn below(
         headings: Vec<String>,
         lines_above: u32,
-        reader: csv::Reader<Box<dyn Read + 'a>>,
+        text: Box<dyn Read + 'a>,
+        separator: u8,
     ) -> Result<Rows<'a, C>, Fault> {
         let (mut columns, mut ignored) = (Vec::<Option<C>>::new(), Vec::new());
         for heading in headings {
@@ -117,7 +119,8 @@ impl<'a, C: Columns> Rows<'a, C> {
             }
             columns.push(found);
         }
-        Ok(Rows { reader, record: ByteRecord::new(), columns, lines_above, ignored })
+        let (reader, record) = (reader(text, separator), ByteRecord::new());
+        Ok(Rows { reader, record, columns, separator, lines_above, ignored })
     }
 
     pub fn next(&mut self) -> Result<Option<Row<'_, C>>, Fault> {
@@ -126,13 +129,8 @@ impl<'a, C: Columns> Rows<'a, C> {
             if !self.reader.read_byte_record(&mut self.record).map_err(io::Error::other)? {
                 return Ok(None);
             }
-            if self.record.as_slice().ends_with(END) {
-                let below = self.record.as_slice().iter().filter(|&&byte| byte == b'\n').count();
-                let line = self.lines_above + (self.reader.position().line() - below as u64) as u32;
-                return Err(Fault {
-                    line,
-                    what: "a quotation mark in this row is never closed".into(),
-                });
+            if self.record.as_slice().contains(&b'\n') {
+                self.check_quotes()?;
             }
             let is_data = self.columns[0].is_some_and(C::is_verbatim) && self.record.len() > 1;
             if (is_data || !is_comment(&self.record[0])) && !self.record.iter().all(is_blank) {
@@ -153,6 +151,35 @@ impl<'a, C: Columns> Rows<'a, C> {
             cells[column.index()] = if is_verbatim { text } else { clean(text) };
         }
         Ok(Some(Row { line, cells, columns: PhantomData }))
+    }
+
+    /// A note or a profile may have several lines, but a stray quotation mark takes in whole rows.
+    fn check_quotes(&self) -> Result<(), Fault> {
+        let count = |text: &[u8], byte| memchr::memchr_iter(byte, text).count();
+        let (text, next_line) = (self.record.as_slice(), self.reader.position().line() as u32);
+        let next_line = self.lines_above + next_line;
+        let line = next_line - count(text, b'\n') as u32;
+        if text.ends_with(END) {
+            return Err(Fault {
+                line,
+                what: "a quotation mark in this row is never closed".into(),
+            });
+        }
+        let in_a_row = self.columns.iter().flatten().count().min(self.columns.len() - 1);
+        let holds_a_row = |cell: &[u8]| {
+            cell.contains(&b'\n')
+                && count(cell, self.separator) >= in_a_row
+                && !cell.trim_ascii().starts_with(b"<")
+        };
+        if self.record.iter().any(holds_a_row) {
+            let what = format!(
+                "a quotation mark in this row is closed only on line {}, and would hide the rows \
+                 between: remove it, or put the cell on one line",
+                next_line - 1
+            );
+            return Err(Fault { line: line - 1, what });
+        }
+        Ok(())
     }
 }
 

@@ -10,7 +10,7 @@ use std::{fmt, process};
 
 use imsplane_hw::port::OpenError;
 
-use super::config::Config;
+use super::config::{Config, text};
 
 const HEADING: &str = "imsplane-secret 1";
 const DEFAULT_FILE: &str = "imsplane.secret";
@@ -57,8 +57,8 @@ fn read_or_make(path: &Path) -> io::Result<Secret> {
     if !path.try_exists()? {
         make(path)?;
     }
-    let (text, mut secret) = (fs::read_to_string(path)?, [0; _]);
-    let digits = text.split_once('\n').filter(|(heading, _)| heading.trim() == HEADING);
+    let ((text, _), mut secret) = (text::decode(&fs::read(path)?), [0; _]);
+    let digits = text.trim().split_once('\n').filter(|(heading, _)| heading.trim() == HEADING);
     let decoded =
         digits.and_then(|(_, digits)| hex::decode_to_slice(digits.trim(), &mut secret).ok());
     let unknown = || io::Error::new(ErrorKind::InvalidData, "it is not a secret of this version");
@@ -92,7 +92,7 @@ mod tests {
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o077, 0);
         assert_eq!(fs::read_dir(&directory).unwrap().count(), 1);
 
-        fs::write(&path, format!("imsplane-secret 1\r\n{}\r\n", "ab".repeat(16))).unwrap();
+        fs::write(&path, format!("\u{feff}imsplane-secret 1\r\n{}\r\n", "ab".repeat(16))).unwrap();
         assert_eq!(read_or_make(&path).unwrap().0, [0xab; 16]);
         fs::write(&path, format!("imsplane-secret 2\n{}\n", "ab".repeat(16))).unwrap();
         assert_eq!(read_or_make(&path).unwrap_err().kind(), ErrorKind::InvalidData);

@@ -14,6 +14,8 @@ use tokio_postgres::Socket;
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 use tokio_rustls::{TlsConnector, client};
 
+use crate::control::config::text;
+
 #[derive(Clone)]
 pub struct Trust(Arc<ClientConfig>);
 
@@ -28,7 +30,7 @@ impl Trust {
     /// From a PEM file of authorities.
     pub fn read(path: &Path) -> Result<Trust, String> {
         let pem = std::fs::read(path).map_err(|error| format!("this cannot be read: {error}"))?;
-        let mut roots = RootCertStore::empty();
+        let (pem, mut roots) = (text::plain_pem(&pem), RootCertStore::empty());
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&pem).flatten());
         if roots.is_empty() {
             return Err("this holds no PEM certificate".into());

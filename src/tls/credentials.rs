@@ -22,6 +22,7 @@ use rustls::{
 };
 
 use super::{Certificate, Role};
+use crate::control::config::text;
 use crate::worker::Protocol;
 
 /// Well above the bundle of every public authority.
@@ -134,7 +135,11 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
         (Vec::new(), |error: io::Error| format!("cannot be read: {error}"));
     let file = fs::File::open(path).map_err(unreadable)?;
     let len = file.take(MAX_FILE + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    if len as u64 > MAX_FILE { Err("is larger than 4 MiB".into()) } else { Ok(bytes) }
+    if len as u64 > MAX_FILE {
+        Err("is larger than 4 MiB".into())
+    } else {
+        Ok(text::plain_pem(&bytes))
+    }
 }
 
 /// The library's errors may quote a line, and a file may hold a key among its certificates.

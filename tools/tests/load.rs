@@ -282,7 +282,10 @@ fn real_requests_are_replayed_from_tcp_sctp_and_udp_captures() {
 fn load_on_port(keys: [&str; 2], protocol: &str, transport: &str) -> Value {
     let (place, lab) = (Place::new(), env!("CARGO_BIN_EXE_imsplane-lab"));
     for (file, keys) in ["far.toml", "near.toml"].into_iter().zip(keys) {
-        fs::write(place.path(file), format!("[dataplane]\n{keys}")).unwrap();
+        // As Windows saves it.
+        let text = format!("\u{feff}[dataplane]\r\n{keys}");
+        fs::write(place.path(file), Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)))
+            .unwrap();
     }
     let (target, there) = (
         format!("{transport}://192.0.2.1:5060"),

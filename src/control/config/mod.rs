@@ -20,7 +20,7 @@ mod sctp;
 pub mod sip;
 mod store;
 mod succession;
-mod text;
+pub mod text;
 mod tls;
 pub mod transfer;
 mod values;

@@ -23,6 +23,14 @@ pub fn read_key_file(path: &Path) -> Result<String, String> {
     }
 }
 
+/// PEM as its parser wants it, however it was saved or indented.
+pub fn plain_pem(bytes: &[u8]) -> Vec<u8> {
+    let (text, _) = decode(bytes);
+    // Files that were joined may each have brought a byte-order mark.
+    let lines = text.lines().map(|line| line.trim_start_matches('\u{FEFF}').trim());
+    lines.flat_map(|line| line.bytes().chain([b'\n'])).collect()
+}
+
 /// The text without its byte-order mark, and the offset of the first thing that was not text.
 pub fn decode(bytes: &[u8]) -> (String, Option<usize>) {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
@@ -33,6 +41,7 @@ pub fn decode(bytes: &[u8]) -> (String, Option<usize>) {
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
         [0xEF, 0xBB, 0xBF, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
     };
+    let text = if text.contains('\n') { text } else { text.replace('\r', "\n") };
     let undecodable = text.find([char::REPLACEMENT_CHARACTER, '\0']);
     (text.replace([char::REPLACEMENT_CHARACTER, '\0'], "?"), undecodable)
 }
@@ -54,6 +63,8 @@ pub fn explain(text: &str, error: &toml::de::Error, findings: &mut Findings) {
         finding.help("this line has curly quotes: type them again as \"");
     } else if line.contains('\u{A0}') {
         finding.help("this line has a no-break space: type it again as a plain one");
+    } else if line.starts_with("```") {
+        finding.help("remove this line, which is Markdown around the file");
     } else if let Some(meant) = nearest(message) {
         finding.help(format!("did you mean `{meant}`?"));
     }

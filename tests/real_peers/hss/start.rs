@@ -99,3 +99,19 @@ fn with_an_authority_the_database_must_prove_itself_over_tls() {
     let request = mar("s1", ("alice", "sip:alice@ims.test"), scheme::DIGEST);
     assert_eq!(connect(1, "s1.ims.test").ask(&request).outcome(), SUCCESS);
 }
+
+#[test]
+fn a_byte_order_mark_is_no_part_of_a_password_on_standard_input() {
+    let store = Store::sqlite();
+    let file = store.file("node.toml", config(&store, 1, "60s"));
+    subscriber(&store, "add alice --password secret");
+    let set = |saved: &[u8]| {
+        let input = std::fs::File::open(store.file("password", saved)).unwrap();
+        let mut command = Command::new(env!("CARGO_BIN_EXE_imsplane"));
+        command.args(["subscriber", "set", &file, "alice", "--password", "-"]).stdin(input);
+        let output = command.output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    assert!(set("\u{feff}secret\r\n".as_bytes()).contains("is unchanged"));
+    assert!(set(b"s\0e\0c\0r\0e\0t\0").contains("is not UTF-8"));
+}

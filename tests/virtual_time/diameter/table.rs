@@ -91,6 +91,10 @@ fn a_bad_row_is_an_error_that_names_its_line() {
         (b",,#1555,,a.ims.test", "3: \"#1555\" is not a number"),
         (b",,1555000-1555049,,a.ims.test", "3: \"1555000-1555049\" may be one number or a range"),
         (b"# moved,\"by Al\n00103*,,,,a.ims.test\n", "3: a quotation mark in this row is never"),
+        (
+            b"# a,\"x\n00103*,,,,a.ims.test\n# b\"",
+            "3: a quotation mark in this row is closed only on line 5",
+        ),
         (b"00103*,,,,a.ims.test,x", "3: this row has more cells"),
     ] {
         let head = b"IMSI from,IMSI to,msisdn,identity,pool\r\n00101,00102,+1,,a.ims.test\r\n";
@@ -102,6 +106,9 @@ fn a_bad_row_is_an_error_that_names_its_line() {
         ("", "no line near the top has two of the headings"),
         ("00101*,a.ims.test\n", "no line near the top has two of the headings"),
         ("imsi,pool,IMSI\n", "1: the column \"IMSI\" is there twice"),
+        ("imsi,pool,note\n00101*,a.ims.test,\"x\n00102*,a.ims.test,y\"", "2: a quotation mark"),
+        ("imsi,pool,note\n00101*,a.ims.test,\"moved,\nask Al\"", "warning: the column \"note\""),
+        ("imsi,pool\n", "warning: this table has no rows"),
         ("PK\x03\x04\0\0", "this is not CSV"),
         ("imsi,pool,sight\n", "warning: the column \"sight\" is ignored"),
     ] {
@@ -182,6 +189,12 @@ fn a_new_file_takes_effect_while_requests_wait_and_a_bad_one_does_not() {
         world.hss_sends(1, &first.answer("hss1.ims.test", result::SUCCESS));
         world.kill(1);
         assert_eq!(world.codes_for(&waiting), [result::SUCCESS; 2]);
+
+        fs::write(&file, "imsi,pool\r\n,\r\n").unwrap();
+        assert!(live.reload().unwrap_err().contains("from 2 rows to none"));
+        let (running, same) = (world.sim.node.edition(), pools(&key, POOLS, route));
+        let refusal = running.config.succession(same.as_bytes(), 1, false).err().unwrap();
+        assert!(refusal.to_string().contains("from 2 rows to none"), "{refusal}");
 
         fs::write(&file, "imsi,pool\n00101*,c.ims.test\n").unwrap();
         assert!(live.reload().unwrap_err().ends_with(":2: no pool is called \"c.ims.test\""));

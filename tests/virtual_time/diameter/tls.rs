@@ -319,3 +319,28 @@ fn plain_diameter_on_the_tls_port_is_refused() {
     network.sim.write(conn, &Msg::cer("old.ims.test").0);
     assert!(network.sim.is_closed(conn) && network.sim.logged("it does not speak TLS"));
 }
+
+#[test]
+fn pem_is_read_however_it_was_saved() {
+    let ways: [fn(&str) -> Vec<u8>; 4] = [
+        |pem| format!("\u{feff}{pem}").into(),
+        |pem| format!("\u{feff}{pem}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |pem| pem.lines().flat_map(|line| format!("  {line} \r\n").into_bytes()).collect(),
+        |pem| pem.replace('\n', "\r").into(),
+    ];
+    for save in ways {
+        let authority = Authority::new();
+        let identity = authority.issue("a.test");
+        for file in [&identity.certificate, &identity.key, &identity.ca] {
+            std::fs::write(file, save(&std::fs::read_to_string(file).unwrap())).unwrap();
+        }
+        let config = format!(
+            "[diameter]\nhost = 'a.test'\nrealm = 'test'\nlisten = ['tls://{SECURE}']
+            clients = [{{ host = 'b.test', from = '10.1.0.1' }}]
+            [hss]\nstore = 'postgres://db.test/ims'\nstore_ca = {:?}{}",
+            identity.ca,
+            identity.table()
+        );
+        imsplane::internal::Config::parse("a.toml", &save(&config)).unwrap();
+    }
+}

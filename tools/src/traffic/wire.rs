@@ -108,10 +108,12 @@ impl Wire {
             ),
             None => ("load".into(), Vec::new()),
         };
+        let (text, undecodable) = imsplane::internal::config::text::decode(&text);
+        ensure!(undecodable.is_none(), "{} is not UTF-8 text: save it so", name.display());
         let parse = |listen: &[Endpoint]| {
             let listen = Vec::from_iter(listen.iter().map(|at| format!("'{at}'"))).join(", ");
             let tables = format!("\n[sip]\nlisten = [{listen}]\n[[sip.route]]\ndirect = true\n");
-            let parsed = Config::parse(&name, &[&text, tables.as_bytes()].concat());
+            let parsed = Config::parse(&name, (text.clone() + &tables).as_bytes());
             parsed.map(|it| it.0).map_err(|findings| anyhow!("{findings}"))
         };
         let own =

@@ -108,6 +108,9 @@ impl Diameter {
                 for heading in ignored {
                     findings.warning(file.span(), format!("the column {heading:?} is ignored"));
                 }
+                if live.table().rows == 0 {
+                    findings.warning(file.span(), "this table has no rows");
+                }
                 self.table.get_or_init(|| Arc::new(live));
             }
             Err(why) => _ = findings.error(file.span(), why),

@@ -174,8 +174,11 @@ impl Fields {
     pub fn read_secrets(&mut self) -> Result<(), String> {
         for secret in [&mut self.password, &mut self.k].into_iter().flatten() {
             if secret == "-" {
-                let line = std::io::stdin().lines().next().and_then(Result::ok);
-                *secret = line.ok_or("standard input has no line for `-`")?;
+                let line =
+                    std::io::stdin().lines().next().ok_or("standard input has no line for `-`")?;
+                let line = line.ok().filter(|it| !it.contains('\0'));
+                let line = line.ok_or("standard input is not UTF-8 text: save it so")?;
+                *secret = line.trim_start_matches('\u{FEFF}').trim_end_matches('\r').to_owned();
             }
         }
         match self.password.as_deref() {
