@@ -161,11 +161,6 @@ impl Node {
             || self.transfer.has_errands(worker)
     }
 
-    /// What else its S-CSCF knows a user as.
-    pub fn registered_aliases(&self, identity: &str) -> Vec<String> {
-        self.cscfs.aliases(identity)
-    }
-
     pub fn is_settled(&self) -> bool {
         self.workers.iter().all(|worker| worker.settled_in.load() == Some(self.phase.load()))
     }

@@ -69,11 +69,6 @@ impl Cscfs {
         self.scscf.as_ref().map(|it| it.look_up(uris, now))
     }
 
-    /// What else the S-CSCF knows a user as.
-    pub fn aliases(&self, identity: &str) -> Vec<String> {
-        self.scscf.as_ref().map(|it| it.aliases(identity)).unwrap_or_default()
-    }
-
     pub fn metrics(&self) -> impl Iterator<Item = RoleMetrics<'_>> {
         let pcscf = self.pcscf.as_ref().map(|it| it.metrics());
         let icscf = self.icscf.as_ref().map(|it| it.metrics());

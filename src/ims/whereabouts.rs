@@ -50,6 +50,9 @@ pub struct AtHss {
     pub identities: Vec<String>,
     /// The private identities that have registered the set. Empty if it is not registered.
     pub registered_by: Vec<String>,
+    /// The subscription's private identities, IMSIs and MSISDNs.
+    #[serde(default)]
+    pub other_identities: Vec<String>,
     /// The S-CSCF that serves the subscription.
     pub scscf: Option<String>,
 }

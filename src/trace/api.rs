@@ -30,9 +30,9 @@ pub struct NewTrace {
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Started {
     pub id: u64,
-    /// What else the node's HSS or S-CSCF knows the user as.
+    /// What else the node's HSS, S-CSCF or P-CSCF knows the user as.
     pub aliases: Vec<String>,
-    /// Why the HSS's store could not say, if it could not.
+    /// Why there may be more than those.
     pub warning: Option<String>,
 }
 

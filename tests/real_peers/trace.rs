@@ -123,6 +123,7 @@ fn a_user_named_by_their_imsi_is_traced_through_a_core_into_a_file_and_a_ladder(
     );
 
     let ladder = interrupt(ladder);
+    assert!(ladder.contains("tracing sip:alice@ims.test, 001010000000001, alice@ims.test:"));
     let heading = ["127.0.0.100:5090", "pcscf", "icscf", "hss", "scscf", "127.0.0.100:5095"];
     assert!(ladder.lines().any(|line| line.split_whitespace().eq(heading)), "{ladder}");
     assert!(ladder.contains("- MAA 2001 -") && ladder.contains("from alice for bob"), "{ladder}");

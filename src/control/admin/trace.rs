@@ -1,6 +1,7 @@
 //! The routes of a trace. Its client asks for the messages again and again, so no connection is
 //! held, and a client that has gone is known by its silence.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,18 +9,18 @@ use axum::extract::rejection::{JsonRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::bodies::Failure;
 use super::problem::{Kind, Problem};
-use super::{Caller, EXCHANGE_TIMEOUT, Server};
+use super::{Caller, Server};
+use crate::control::inside::users::User;
 use crate::control::node::Node;
-use crate::ims::hss;
 use crate::trace::Refusal;
 use crate::trace::api::{Batch, NewTrace, Started};
 
-const STORE_TIMEOUT: Duration = Duration::from_secs(3);
+/// A store that hangs must not keep an operator from tracing what that does.
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// For the workers to learn of a trace. One that is stalled for longer joins it late.
 const WORKER_TIMEOUT: Duration = Duration::from_secs(2);
 const TEND_EVERY: Duration = Duration::from_millis(250);
@@ -35,17 +36,13 @@ pub async fn start_trace(
 ) -> Result<(StatusCode, Json<Started>), Problem> {
     let (Json(new), node) = (new?, server.node.clone());
     new.check().map_err(Refusal::Invalid)?;
-    caller.deadline.store(Instant::now() + STORE_TIMEOUT + WORKER_TIMEOUT + EXCHANGE_TIMEOUT);
-    let (mut aliases, warning) = match in_the_store(&server, new.user.clone()).await {
-        Ok(aliases) => (aliases, None),
-        Err(why) => {
-            (Vec::new(), Some(format!("the store has not named the user's aliases: {why}")))
-        }
+    let (asked, identities) = (node.clone(), new.user.clone());
+    let search = server.wait_for_store(&caller, move || aliases(&asked, &identities));
+    let (aliases, trouble) = match timeout(SEARCH_TIMEOUT, search).await {
+        Ok(Ok(found)) => found,
+        _ => (Vec::new(), Some("the search for them took too long".into())),
     };
-    aliases.extend(new.user.iter().flat_map(|user| node.registered_aliases(user)));
-    aliases.sort();
-    aliases.dedup();
-    aliases.retain(|alias| !new.user.contains(alias));
+    let warning = trouble.map(|why| format!("some of the user's aliases may be unknown: {why}"));
 
     let id = node.tracer.start(node.clock.now(), &new, &aliases)?;
     node.log
@@ -90,19 +87,17 @@ async fn tend(node: Arc<Node>, id: u64) {
     node.log.info(move |f| write!(f, "admin: trace {id} has ended"));
 }
 
-/// A store that hangs must not keep an operator from tracing what that does.
-async fn in_the_store(server: &Server, identities: Vec<String>) -> Result<Vec<String>, String> {
-    if server.node.hss.is_none() {
-        return Ok(Vec::new());
+/// Blocks. With them comes the error of the HSS's store, if there was one.
+fn aliases(node: &Node, identities: &[String]) -> (Vec<String>, Option<String>) {
+    let (mut found, mut trouble) = (BTreeSet::new(), None);
+    for identity in identities {
+        if !found.contains(identity) {
+            let user = User::find(node, identity);
+            found.extend(user.identities().cloned());
+            trouble = trouble.or(user.hss_error);
+        }
     }
-    let turn = server.store_calls.clone().try_acquire_owned().map_err(|_| "it is busy")?;
-    let node = server.node.clone();
-    let call = spawn_blocking(move || {
-        let _turn = turn;
-        hss::command::aliases(&node.config, &identities)
-    });
-    let outcome = timeout(STORE_TIMEOUT, call).await.map_err(|_| "it is too slow")?;
-    outcome.map_err(|_| "see the node's log")?
+    (found.into_iter().filter(|alias| !identities.contains(alias)).collect(), trouble)
 }
 
 impl From<Refusal> for Problem {

@@ -37,6 +37,17 @@ impl User {
         User { pcscf: node.cscfs.at_pcscf(&uris, node.clock.now()), scscf, hss, hss_error }
     }
 
+    /// All that any role knows them as, with repeats.
+    pub fn identities(&self) -> impl Iterator<Item = &String> {
+        let (scscf, hss) = (self.scscf.iter().flatten(), self.hss.iter().flatten());
+        // Without its realm, a private identity could be another realm's user too.
+        let privates = scscf.clone().flat_map(|it| &it.contacts).map(|it| &it.private_identity);
+        (self.pcscf.iter().flatten().flat_map(|it| &it.identities))
+            .chain(scscf.flat_map(|it| &it.identities))
+            .chain(privates.filter(|it| it.contains('@')))
+            .chain(hss.flat_map(|it| it.identities.iter().chain(&it.other_identities)))
+    }
+
     /// For each role that the node has, whether it knows the user.
     pub fn known(&self) -> impl Iterator<Item = bool> {
         let User { pcscf, scscf, hss, .. } = self;

@@ -5,7 +5,6 @@
 //! `session`, visits their servers in `chain`, and leaves by `onward`. `hss` and `orders` are the
 //! Cx side. A user who has been lost comes back by `fetch` from their `backup`, or by `reattach`.
 
-mod aliases;
 mod backup;
 mod chain;
 mod challenge;

@@ -1,7 +1,7 @@
 //! One user's trace through a core, held against what crossed the network.
 
 use imsplane::internal::ims::ue::Settings;
-use imsplane::internal::trace::api::{Direction, NewTrace, Protocol, Traced};
+use imsplane::internal::trace::api::{Direction, Protocol, Traced};
 use imsplane::internal::trace::{caption, mask};
 
 use super::rig::*;
@@ -63,7 +63,7 @@ fn each_node_traces_all_that_it_exchanged_about_the_user_and_nothing_else() {
 }
 
 #[test]
-fn a_core_in_one_node_shows_its_own_cx_without_keys_and_knows_a_registered_users_aliases() {
+fn a_core_in_one_node_shows_its_own_cx_without_keys() {
     let mut town = town(Core::all_in_one(2));
     let id = start(town.world.node("core"), "user0@ims.test");
     for user in 0..3 {
@@ -91,13 +91,4 @@ fn a_core_in_one_node_shows_its_own_cx_without_keys_and_knows_a_registered_users
     let with_keys = traced.iter().filter(|it| has(&it.data, &format!("ck=\"{}\"", "x".repeat(32))));
     let hops = with_keys.map(|it| [it.from, it.to]);
     assert!(hops.eq([[SCSCF1.at, ICSCF.at], [ICSCF.at, PCSCF.at]]));
-
-    let core = town.world.node("core");
-    let aliases = core.node.registered_aliases("user1@ims.test");
-    assert!(aliases.contains(&"sip:user1@ims.test".into()), "{aliases:?}");
-    assert!(
-        aliases
-            .iter()
-            .all(|it| NewTrace::of(vec![it.clone()]).check().is_ok() && !it.contains("user2"))
-    );
 }

@@ -13,9 +13,14 @@ pub fn look_up(hss: &Hss, realm: &str, name: &str) -> Result<Vec<AtHss>, String>
         let mut store = store.begin(Access::Read)?;
         let (handle, _) = find(&mut store, name, realm)?;
         let (provision, state) = (store[handle].provision(), &store[handle].state);
+        let others = provision.privates.iter().flat_map(|it| {
+            let number = it.msisdn.as_ref().map(|digits| format!("tel:+{digits}"));
+            [Some(it.name.clone()), it.imsi.clone(), number].into_iter().flatten()
+        });
         let shown = |(index, set): (usize, &Set)| AtHss {
             identities: set.publics.iter().map(|it| it.uri.clone()).collect(),
             registered_by: state.registrations_of(index).map(|it| it.private.clone()).collect(),
+            other_identities: others.clone().collect(),
             scscf: state.scscf.as_ref().map(|it| it.name.clone()),
         };
         Ok(provision.sets.iter().enumerate().map(shown).collect())

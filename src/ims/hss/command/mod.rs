@@ -1,6 +1,5 @@
 //! `imsplane subscriber`. Each command is one transaction, which holds what the nodes must be told.
 
-mod aliases;
 mod flags;
 mod look_up;
 mod report;
@@ -11,7 +10,6 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-pub use aliases::aliases;
 pub use flags::Command;
 pub(crate) use look_up::look_up;
 pub use subscribers::Subscribers;
