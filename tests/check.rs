@@ -41,7 +41,7 @@ fn every_example_passes_without_a_warning() {
     fs::write(folder.path().join("operator.pem"), SigningKey::pem_of_seed([1; 32])).unwrap();
     fs::write(folder.path().join("admin.token"), "5f".repeat(32)).unwrap();
     let examples = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/examples")).unwrap();
-    let paths = examples.map(Result::unwrap).map(|entry| {
+    let paths = examples.map(Result::unwrap).filter(|entry| entry.path().is_file()).map(|entry| {
         let copy = folder.path().join(entry.file_name());
         fs::copy(entry.path(), &copy).map(|_| copy).unwrap()
     });

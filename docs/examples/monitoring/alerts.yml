@@ -89,3 +89,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The certificate of {{ $labels.instance }} expires within 14 days"
+      - alert: ImsplaneConfigStale
+        expr: imsplane_config_stale == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The file of {{ $labels.instance }} was refused at a reload, and is not what it runs"

@@ -159,3 +159,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "The certificate of a expires within 14 days"}
+  - interval: 1m
+    input_series:
+      - {series: 'imsplane_config_stale{instance="a"}', values: 1x20}
+      - {series: 'imsplane_config_stale{instance="b"}', values: 1x10 0x10}
+    alert_rule_test:
+      - alertname: ImsplaneConfigStale
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The file of a was refused at a reload, and is not what it runs"}

@@ -1,4 +1,5 @@
-# Scrapes a node on this host. For another host, add `authorization: {credentials_file: admin.token}`.
+# Scrapes a node on this host. For another with `public_metrics = false`, add
+# `authorization: {credentials_file: admin.token}`.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

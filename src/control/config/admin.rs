@@ -33,9 +33,8 @@ impl Admin {
         ([127, 0, 0, 1], 9090).into()
     }
 
-    /// A node with no token could not be scraped from another host otherwise.
     pub fn has_public_metrics(&self) -> bool {
-        self.public_metrics.unwrap_or(self.token_file.is_none())
+        self.public_metrics.unwrap_or(true)
     }
 
     /// This table alone, for a client, who may have no right to the other files that a node reads.
@@ -89,15 +88,15 @@ impl fmt::Debug for Token {
 
 impl Config {
     pub(super) fn load_token(&mut self, findings: &mut Findings) {
-        let Some(Admin { listen, token_file: Some(file), public_metrics, token }) = &mut self.admin
-        else {
-            return;
-        };
-        if public_metrics.is_none() && !listen.ip().is_loopback() {
+        if let Some(Admin { listen, public_metrics: None, .. }) = &self.admin
+            && !listen.ip().is_loopback()
+        {
+            let at = findings.first("[admin]");
             findings
-                .warning(file.span(), "a scraper on another host needs this token for /metrics")
-                .help("set `public_metrics` to true to let anyone scrape, or to false to agree");
+                .warning(at, "any host that reaches this address can read /metrics")
+                .help("set `public_metrics` to false to ask it for the token, or to true to agree");
         }
+        let Some(Admin { token_file: Some(file), token, .. }) = &mut self.admin else { return };
         match Token::read(&self.directory.join(&**file)) {
             Ok(read) => *token = Some(read),
             Err(why) => findings

@@ -28,7 +28,6 @@ fn changes_and_users_need_the_token_and_so_does_all_else_from_afar() {
         "GET /v1/nodes",
         "GET /v1/orders",
         "GET /v1/openapi.json",
-        "GET /metrics",
     ] {
         assert_eq!(status("127.0.0.1", line, "Host: localhost:9090\r\n"), 200, "{line}");
         assert_eq!(status("127.0.0.1", line, "Host: [::1]\r\n"), 200, "{line}");
@@ -60,6 +59,7 @@ fn changes_and_users_need_the_token_and_so_does_all_else_from_afar() {
             assert!(answer.head.contains("www-authenticate: Bearer"), "{line}");
         }
     }
+    assert_eq!(status("10.0.0.1", "GET /metrics", ""), 200);
     let preflight = "Origin: http://page.test\r\nAccess-Control-Request-Method: POST\r\n";
     let answer = http("127.0.0.1", "OPTIONS /v1/orders", preflight, "");
     assert!(answer.status >= 400 && !answer.head.contains("access-control"), "{}", answer.head);

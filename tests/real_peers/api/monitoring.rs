@@ -110,7 +110,7 @@ fn answers_are_counted_by_class_and_by_instance() {
 }
 
 #[test]
-fn another_host_may_scrape_without_the_token_if_there_is_none_or_the_file_says_so() {
+fn another_host_may_scrape_without_the_token_unless_the_file_says_otherwise() {
     if !isolate() {
         return;
     }
@@ -119,9 +119,10 @@ fn another_host_may_scrape_without_the_token_if_there_is_none_or_the_file_says_s
     fs::write(&token, TOKEN).unwrap();
     let token = format!("token_file = {:?}", token.path());
     for (keys, status, is_warned) in [
-        (String::new(), 200, false),
+        (String::new(), 200, true),
         ("public_metrics = false".into(), 403, false),
-        (token.clone(), 401, true),
+        (token.clone(), 200, true),
+        (format!("{token}\npublic_metrics = false"), 401, false),
         (format!("{token}\npublic_metrics = true"), 200, false),
     ] {
         let node = Node::start(&format!(
@@ -131,6 +132,8 @@ fn another_host_may_scrape_without_the_token_if_there_is_none_or_the_file_says_s
         ));
         assert_eq!(http("10.0.0.1", "GET /metrics", "", "").status, status, "{keys}");
         assert_eq!(http("127.0.0.1", "GET /metrics", "", "").status, 200);
+        let bearer = format!("Authorization: Bearer {TOKEN}\r\n");
+        assert!(status == 403 || http("10.0.0.1", "GET /metrics", &bearer, "").status == 200);
         assert_eq!(http("10.0.0.1", "GET /healthz", "", "").status, 200);
         assert_eq!(node.output().contains("public_metrics"), is_warned);
     }
