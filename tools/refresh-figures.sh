@@ -1,7 +1,7 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|scale|overload|ims|ifc|restoration|transfer|generators] [OPTION...]
+#   tools/refresh-figures.sh [bench|latency|scale|overload|ims|ifc|restoration|transfer|generators] [OPTION...]
 #
 # Without a command it runs them all, and the options go to the first two.
 set -eu
@@ -32,6 +32,7 @@ refresh() {
 
 case ${1-} in
 bench) refresh Figures lab "$@" ;;
+latency) shift && refresh "Latency and failover" lab bench --search --failover "$@" ;;
 scale) refresh "Many cores" lab "$@" ;;
 overload) refresh Overload lab "$@" ;;
 ims) refresh "The IMS roles" lab "$@" ;;
@@ -42,6 +43,7 @@ transfer) shift && refresh Transfer lab drill transfer-storm "$@" ;;
 *)
     refresh Figures lab bench "$@"
     refresh "Many cores" lab scale "$@"
+    refresh "Latency and failover" lab bench --search --failover
     refresh Overload lab overload
     refresh "The IMS roles" lab ims
     refresh "Filter criteria" cargo bench --bench ifc
