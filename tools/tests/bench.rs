@@ -83,7 +83,8 @@ impl Run {
                     let (saved, shown) = (field(&subject["measured"]).as_f64(), &row[*column]);
                     let agrees = match (saved, number(shown)) {
                         (Some(saved), Some((shown, grain))) => (saved - shown).abs() <= grain,
-                        (saved, _) => shown.starts_with(saved.map_or("not back", |_| "at once")),
+                        (Some(saved), None) => saved == 0.0 && shown.starts_with("at once"),
+                        (None, _) => shown.starts_with("over "),
                     };
                     assert!(agrees, "{section}: {saved:?} is shown as {shown} in {row:?}");
                 }

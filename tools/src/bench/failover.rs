@@ -61,7 +61,7 @@ pub struct Outage {
     /// From the fault until the last disturbed request was due. None if they went on to the end.
     pub back_after_us: Option<f64>,
     /// Of the requests that were served, from the fault until a calm after it.
-    pub longest_wait_us: f64,
+    pub longest_wait_us: Option<f64>,
     pub requests: u64,
     pub delayed: u64,
     /// Refused, answered wrongly or never answered.
@@ -69,6 +69,8 @@ pub struct Outage {
     pub duplicates: u64,
     pub generator_was_the_limit: bool,
     pub timeline: Vec<Slice>,
+    #[serde(skip)]
+    watch: Duration,
 }
 
 /// The requests that were due in it.
@@ -122,13 +124,13 @@ impl Watch {
 impl Outage {
     /// `fates` are in the order in which they were due.
     fn of(fates: &[Fate], [began, done]: [Time; 2], slow: Duration, watch: Duration) -> Outage {
-        let (mut last, mut longest, mut delayed) = (None, Duration::ZERO, 0);
+        let (mut last, mut longest, mut delayed) = (None, None, 0);
         for Fate { due, latency } in fates {
             let is_near = *due <= last.unwrap_or(done).max(done) + CALM;
             match *latency {
                 None => last = Some(*due),
                 Some(wait) if is_near && *due + wait >= began => {
-                    longest = longest.max(wait);
+                    longest = longest.max(Some(wait));
                     if wait > slow {
                         (last, delayed) = (Some(*due), delayed + 1);
                     }
@@ -140,20 +142,21 @@ impl Outage {
         let is_back = last.is_none_or(|last| end - last >= CALM.min(watch / 4));
         Outage {
             back_after_us: is_back.then(|| in_micros(last.unwrap_or(began) - began)),
-            longest_wait_us: in_micros(longest),
+            longest_wait_us: longest.map(in_micros),
             requests: fates.len() as u64,
             delayed,
             lost: fates.iter().filter(|it| it.latency.is_none()).count() as u64,
             duplicates: 0,
             generator_was_the_limit: false,
             timeline: timeline(fates, began, slow, watch / SLICES),
+            watch,
         }
     }
 
     /// How long it took, as a phrase.
     pub fn back(&self) -> String {
         match self.back_after_us {
-            None => "not back".into(),
+            None => format!("over {} s", self.watch.as_secs_f64()),
             Some(0.0) => "at once".into(),
             Some(time) => micros(time),
         }
@@ -183,8 +186,8 @@ fn in_micros(time: Duration) -> f64 {
 impl Fault {
     pub fn describe(self) -> &'static str {
         match self {
-            Fault::Killed => "one instance of two is killed",
-            Fault::Frozen => "one instance of two is frozen",
+            Fault::Killed => "an instance is killed",
+            Fault::Frozen => "an instance is frozen",
             Fault::Command => "a command causes the fault",
         }
     }
@@ -196,7 +199,10 @@ impl Row for Outage {
     fn cells(&self) -> Vec<String> {
         let mark = if self.generator_was_the_limit { "?" } else { "" };
         let counts = [self.delayed, self.lost, self.requests].map(|it| count(it as f64));
-        [self.back() + mark, micros(self.longest_wait_us)].into_iter().chain(counts).collect()
+        [self.back() + mark, self.longest_wait_us.map_or("-".into(), micros)]
+            .into_iter()
+            .chain(counts)
+            .collect()
     }
 }
 
@@ -229,6 +235,6 @@ mod tests {
         assert_eq!(outage(|_| Some(1)).back(), "at once");
         let late = outage(|due| (due != 3000).then_some(1));
         assert_eq!((late.back(), late.lost), ("2000 ms".into(), 1));
-        assert_eq!(outage(|due| Some(if due > 1000 { 500 } else { 1 })).back(), "not back");
+        assert_eq!(outage(|due| Some(if due > 1000 { 500 } else { 1 })).back(), "over 3 s");
     }
 }

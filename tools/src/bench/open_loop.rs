@@ -20,7 +20,7 @@ use crate::units::{count, time};
 const PATHS: [(Path, &str); 3] = [
     (Path::Cx, "UAR and UAA over kernel TCP"),
     (Path::Message, "MESSAGE and its 200 over kernel UDP"),
-    (Path::Call, "Calls with an INVITE of 1.8 kB over kernel UDP"),
+    (Path::Call, "whole calls over kernel UDP"),
 ];
 /// For a node that the user runs to serve its first requests.
 const FIRST_SERVICE: Duration = Duration::from_secs(3);
@@ -161,8 +161,8 @@ fn alone<T>(aim: &Aim, name: &str, outcome: Result<T>) -> Group<T> {
     };
     let offer = aim.offer();
     let what = match &offer.replay {
-        Some(file) => format!("The requests of {}", file.display()),
-        None => format!("The mix {mix}"),
+        Some(file) => format!("the requests of {}", file.display()),
+        None => format!("the mix {mix}"),
     };
     let gaps = if offer.poisson { ", with Poisson gaps" } else { "" };
     Group {

@@ -6,11 +6,11 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use anyhow::{Context, Result, bail, ensure};
 use imsplane::internal::wire::diameter::{
-    Builder, Header, MAX_MESSAGE, Message, Messages, VENDOR_3GPP, application, avp, command, result,
+    Builder, Header, MAX_MESSAGE, Message, Messages, application, command, result,
 };
 use socket2::{Domain, Socket, Type};
 
-use super::messages::origin;
+use super::messages::{capabilities, origin};
 use crate::load::Backlog;
 
 /// Small enough that both ends of the load get their turn while the other is being served.
@@ -129,13 +129,6 @@ impl Base {
     }
 
     fn capabilities<'a>(&self, message: Builder<'a>) -> Builder<'a> {
-        origin(message, &self.host)
-            .address(avp::HOST_IP_ADDRESS, self.address)
-            .u32(avp::VENDOR_ID, 0)
-            .octets(avp::PRODUCT_NAME, "imsplane-lab")
-            .u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP)
-            .vendor_application(VENDOR_3GPP, application::CX)
-            .vendor_application(VENDOR_3GPP, application::SH)
-            .vendor_application(VENDOR_3GPP, application::S6A)
+        capabilities(origin(message, &self.host), self.address, [])
     }
 }

@@ -1,5 +1,8 @@
 //! The requests that the stand-ins send (TS 29.229 6.1, TS 29.329 6.1 and TS 29.272 7.2).
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
 use imsplane::internal::wire::diameter::{Builder, Header, VENDOR_3GPP, application, avp, command};
 
 use super::REALM;
@@ -125,4 +128,21 @@ pub fn common<'a>(message: Builder<'a>, application: u32, host: &str) -> Builder
 
 pub fn origin<'a>(message: Builder<'a>, host: &str) -> Builder<'a> {
     message.octets(avp::ORIGIN_HOST, host).octets(avp::ORIGIN_REALM, REALM)
+}
+
+/// What follows the origin in a CER or a CEA: Cx, Sh, S6a and any `others`.
+pub fn capabilities(
+    message: Builder<'_>,
+    ip: IpAddr,
+    others: impl IntoIterator<Item = u32>,
+) -> Builder<'_> {
+    let message = (message.address(avp::HOST_IP_ADDRESS, ip).u32(avp::VENDOR_ID, 0))
+        .flagged(avp::PRODUCT_NAME, 0, |it| it.raw(b"imsplane-lab"))
+        .u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP);
+    let all = [application::CX, application::SH, application::S6A].into_iter().chain(others);
+    BTreeSet::from_iter(all).into_iter().fold(message, |it, id| match id {
+        // Those of the IETF (RFC 6733 11.3).
+        ..0x0100_0000 => it.u32(avp::AUTH_APPLICATION_ID, id),
+        _ => it.vendor_application(VENDOR_3GPP, id),
+    })
 }

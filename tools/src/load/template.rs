@@ -10,6 +10,16 @@ pub const DIGITS: usize = BLANK.len();
 
 pub type Digits = [u8; DIGITS];
 
+/// "00" to "99".
+static PAIRS: [[u8; 2]; 100] = {
+    let (mut pairs, mut value) = ([[0; 2]; 100], 0);
+    while value < 100 {
+        pairs[value as usize] = [b'0' + value / 10, b'0' + value % 10];
+        value += 1;
+    }
+    pairs
+};
+
 pub struct Template {
     bytes: Vec<u8>,
     blanks: Vec<usize>,
@@ -43,8 +53,7 @@ impl Template {
 pub fn digits(mut serial: Serial) -> Digits {
     let mut digits = [0; DIGITS];
     for pair in digits.rchunks_exact_mut(2) {
-        let value = (serial % 100) as u8;
-        pair.copy_from_slice(&[b'0' + value / 10, b'0' + value % 10]);
+        pair.copy_from_slice(&PAIRS[(serial % 100) as usize]);
         serial /= 100;
     }
     digits

@@ -22,6 +22,8 @@ const NAP: Duration = Duration::from_millis(5);
 /// An answering end spins for this long after its last request.
 const ATTENTION: Duration = Duration::from_micros(200);
 const CONNECT_WITHIN: Duration = Duration::from_secs(10);
+/// A Diameter node dials a lost peer again after Tc, for which RFC 6733 12 suggests 30 s.
+const FOUND_WITHIN: Duration = Duration::from_secs(40);
 /// For a proxy to find our far end, and for an answer that comes twice.
 const SETTLE: Duration = Duration::from_millis(200);
 
@@ -99,11 +101,15 @@ impl Engine {
     }
 
     pub fn connect(&mut self, protocol: &mut dyn Protocol, offer: &Offer) -> Result<()> {
-        let (deadline, listeners) = (self.clock.now() + CONNECT_WITHIN, offer.answer.len());
+        let (start, listeners) = (self.clock.now(), offer.answer.len());
         while !(self.wire.post.is_connected() && protocol.has_been_found(listeners)) {
             self.idle(protocol, NAP)?;
-            let (target, is_over) =
-                (offer.target, self.clock.now() > deadline || self.is_interrupted.load(Relaxed));
+            let patience =
+                if self.wire.post.is_connected() { FOUND_WITHIN } else { CONNECT_WITHIN };
+            let (target, is_over) = (
+                offer.target,
+                self.clock.now() - start > patience || self.is_interrupted.load(Relaxed),
+            );
             match &self.wire.last_error {
                 Some(why) => bail!("cannot use {target}: {why}"),
                 None if is_over && self.wire.post.is_connected() => {

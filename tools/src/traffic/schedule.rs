@@ -38,9 +38,12 @@ impl Stage {
         (self.from + self.to) / 2.0 * self.span.as_secs_f64()
     }
 
-    /// Solves `from * t + slope * t² / 2 = count`, in the form that needs no case for a flat stage.
+    /// Solves `from * t + slope * t² / 2 = count`.
     #[inline]
     fn time_of(&self, count: f64) -> Duration {
+        if self.from == self.to {
+            return Duration::from_nanos((1e9 * count / self.from) as u64);
+        }
         let slope = (self.to - self.from) / self.span.as_secs_f64();
         let rate_then = (self.from * self.from + 2.0 * slope * count).max(0.0).sqrt();
         Duration::from_nanos((2e9 * count / (self.from + rate_then)) as u64)

@@ -10,10 +10,10 @@ use std::io::Write;
 use anyhow::{Context, Result};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::failover::{Case, Failover};
-use super::goal::Goal;
+use super::failover::{Case, Failover, Outage};
+use super::goal::{Goal, Step};
 use super::results::{Group, Results};
-use super::rows::{Row, micros};
+use super::rows::{Rate, Row, micros};
 use super::search::{Capacity, Search};
 use super::throughput::Throughput;
 use crate::units::count;
@@ -67,7 +67,7 @@ fn summary(results: &Results, goal: &Goal) -> Markup {
                 .cards { @for group in &throughput.paths { (rate_card(group, "messages a second")) } }
             }
             @if let Some(failover) = &results.failover {
-                h2 { "Time until service is back" }
+                h2 { "Time after a fault until every new request is served promptly again" }
                 .cards { @for case in &failover.cases { (outage_card(case)) } }
             }
         }
@@ -75,15 +75,20 @@ fn summary(results: &Results, goal: &Goal) -> Markup {
 }
 
 fn rate_card<T: Row>(group: &Group<T>, unit: &str) -> Markup {
-    let is_peer = group.subjects.get(1).is_some_and(|it| colour(1, &it.name) == "peer");
+    let figure =
+        |it: Rate| format!("{}{}", if it.is_lower_bound { "≥ " } else { "" }, count(it.value));
+    let peer = group.subjects.get(1).filter(|it| colour(1, &it.name) == "peer");
     html! {
         @if let Some(rate) = group.rate(0) {
             .card {
-                p.what { (group.traffic) }
-                p.figure { @if rate.is_lower_bound { "≥ " } (count(rate.value)) }
+                p.what { (protocol(group)) ": " (group.traffic) }
+                p.figure { (figure(rate)) }
                 p { (unit) }
-                @if let Some((ratio, theirs)) = group.ratio(1).zip(group.rate(1)).filter(|_| is_peer) {
-                    p.beside { b { (ratio) } " the " (theirs.to_string()) " of " (group.subjects[1].name) }
+                @if let Some((peer, theirs)) = peer.zip(group.rate(1)) {
+                    .beside {
+                        p { (peer.name) ": " b { (figure(theirs)) } }
+                        @if let Some(ratio) = group.ratio(1) { p { "imsplane is " b { (ratio) } " that" } }
+                    }
                 }
             }
         }
@@ -91,20 +96,28 @@ fn rate_card<T: Row>(group: &Group<T>, unit: &str) -> Markup {
 }
 
 fn outage_card(Case { fault, group }: &Case) -> Markup {
+    let losses = |it: &Outage| {
+        let doubt = if it.generator_was_the_limit { ", but the generator was held up" } else { "" };
+        format!("{} of {} requests lost{doubt}", count(it.lost as f64), count(it.requests as f64))
+    };
     html! {
         @if let Some(outage) = group.subjects[0].measured() {
             .card {
-                p.what { (group.path) ": " (fault.describe()) }
+                p.what { (protocol(group)) ": " (fault.describe()) }
                 p.figure { (outage.back()) }
-                p { (count(outage.lost as f64)) " of " (count(outage.requests as f64)) " requests lost" }
+                p { (losses(outage)) }
                 @for peer in &group.subjects[1..] {
                     @if let Some(it) = peer.measured() {
-                        p.beside { (peer.name) ": " b { (it.back()) } ", " (count(it.lost as f64)) " lost" }
+                        .beside { p { (peer.name) ": " b { (it.back()) } } p { (losses(it)) } }
                     }
                 }
             }
         }
     }
+}
+
+fn protocol<T>(group: &Group<T>) -> &'static str {
+    if group.path.starts_with("cx") || group.path == "diameter" { "Diameter" } else { "SIP" }
 }
 
 fn search(search: &Search, goal: &Goal) -> Markup {
@@ -134,7 +147,7 @@ fn search(search: &Search, goal: &Goal) -> Markup {
 
 fn trials(group: &Group<Capacity>) -> Markup {
     let headings = ["exchanges/s", "requests", "failed", "p50", "p99", "p99.9", "max", "verdict"];
-    let row = |name: &str, step: &super::goal::Step| {
+    let row = |name: &str, step: &Step| {
         let times = step.latency_us.map(|it| [it.p50, it.p99, it.p99_9, it.max].map(micros));
         let counts = [step.exchanges_a_second, step.requests as f64, step.failed as f64].map(count);
         let verdict = step.missed.map_or("held".into(), |it| format!("missed: {}", it.name()));

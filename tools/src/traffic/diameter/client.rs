@@ -1,5 +1,7 @@
 //! Sending Diameter requests, and judging their answers.
 
+use std::rc::Rc;
+
 use anyhow::{Result, ensure};
 use imsplane::internal::wire::diameter::{Header, Key, Message, application, avp, command};
 use imsplane_hw::clock::Time;
@@ -24,7 +26,7 @@ pub struct Client {
     cycle: Option<Cycle>,
     rows: Vec<String>,
     /// By connection.
-    identities: Vec<Identity>,
+    identities: Vec<Rc<Identity>>,
     users: Subscribers,
     accepted: Vec<u32>,
     /// Tells this run's identifiers from an earlier one's.
@@ -58,14 +60,11 @@ impl Client {
         );
         let (label, rest) =
             options.host.split_at(options.host.find('.').unwrap_or(options.host.len()));
-        let identities = Vec::from_iter((1..=offer.connections).map(|number| Identity {
-            host: if offer.connections == 1 {
-                options.host.clone()
-            } else {
-                format!("{label}{number}{rest}")
-            },
-            realm: options.realm.clone(),
-        }));
+        let identities =
+            Vec::from_iter((1..=offer.connections).map(|number| match offer.connections {
+                1 => Identity::new(&options.host, &options.realm),
+                _ => Identity::new(&format!("{label}{number}{rest}"), &options.realm),
+            }));
         let (run, host, mut rows) =
             (fastrand::u32(..), options.destination_host.as_deref(), Vec::new());
         let kinds = Vec::from_iter(bodies.iter().map(|body| {
@@ -100,7 +99,7 @@ impl Client {
         self.rows.clone()
     }
 
-    pub(super) fn identity(&self, connection: usize) -> &Identity {
+    pub(super) fn identity(&self, connection: usize) -> &Rc<Identity> {
         &self.identities[connection]
     }
 

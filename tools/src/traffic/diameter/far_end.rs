@@ -2,6 +2,7 @@
 //! no valid keys.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 
 use imsplane::internal::wire::diameter::application::{CX, S6A, SH};
 use imsplane::internal::wire::diameter::command::*;
@@ -18,9 +19,9 @@ const USER_STATE: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\
 
 pub struct FarEnd {
     /// Each with whether a peer has come there.
-    listeners: Vec<(SocketAddr, Identity, bool)>,
+    listeners: Vec<(SocketAddr, Rc<Identity>, bool)>,
     /// For a peer that dials the client's own address.
-    fallback: Identity,
+    fallback: Rc<Identity>,
     /// The AVPs of each answer, by application and command.
     bodies: Vec<((u32, u32), Vec<u8>)>,
     pub answered: u64,
@@ -28,21 +29,20 @@ pub struct FarEnd {
 
 impl FarEnd {
     pub fn new(own_host: &str, realm: &str, listeners: &[Listener]) -> FarEnd {
-        let identity = |host: &str| Identity { host: host.into(), realm: realm.into() };
+        let identity = |host: &str| Identity::new(host, realm);
         let named = |it: &Listener| identity(it.host.as_ref().unwrap_or(&format!("hss.{realm}")));
         let cx = [USER_AUTHORIZATION, MULTIMEDIA_AUTH, SERVER_ASSIGNMENT, LOCATION_INFO]
             .map(|it| (CX, it));
-        let others =
-            [(S6A, AUTHENTICATION_INFORMATION), (S6A, UPDATE_LOCATION), (SH, USER_DATA), (0, 0)];
+        let others = [(S6A, AUTHENTICATION_INFORMATION), (S6A, UPDATE_LOCATION), (SH, USER_DATA)];
         FarEnd {
             listeners: listeners.iter().map(|it| (it.at.address, named(it), false)).collect(),
             fallback: identity(own_host),
-            bodies: cx.into_iter().chain(others).map(|it| (it, body(it.1, realm))).collect(),
+            bodies: cx.into_iter().chain(others).map(|it| (it, body(it, realm))).collect(),
             answered: 0,
         }
     }
 
-    pub(super) fn identity(&self, at: SocketAddr) -> &Identity {
+    pub(super) fn identity(&self, at: SocketAddr) -> &Rc<Identity> {
         self.listeners.iter().find(|it| it.0 == at).map_or(&self.fallback, |it| &it.1)
     }
 
@@ -57,17 +57,28 @@ impl FarEnd {
     /// Any other request gets a bare success.
     #[inline]
     pub(super) fn answer(&mut self, by: &Identity, request: Message<'_>, out: &mut Vec<u8>) {
-        let Header { application, command, .. } = request.header();
-        let known = self.bodies.iter().find(|it| it.0 == (application, command));
-        let (_, body) = known.unwrap_or(&self.bodies[self.bodies.len() - 1]);
-        by.common(Builder::answer(out, request), application).raw(body).finish();
+        let header @ Header { application, command, .. } = request.header();
+        // One walk does `Builder::answer`'s copying, to keep ahead of the target.
+        let mut answer = Builder::new(out, header.answer());
+        for avp in request.avps().flatten() {
+            if matches!(avp.key, avp::SESSION_ID | avp::PROXY_INFO) {
+                answer = answer.raw(avp.bytes());
+            }
+        }
+        let answer = answer.raw(&by.avps);
+        match self.bodies.iter().find(|it| it.0 == (application, command)) {
+            Some((_, body)) => answer.raw(body),
+            None => answer.vendor_application(VENDOR_3GPP, application).result(result::SUCCESS),
+        }
+        .finish();
         self.answered += 1;
     }
 }
 
-fn body(command: u32, realm: &str) -> Vec<u8> {
+fn body((application, command): (u32, u32), realm: &str) -> Vec<u8> {
     let (mut bytes, scscf) = (Vec::new(), format!("sip:scscf.{realm}"));
-    let it = Builder::new(&mut bytes, Header::request(0, 0, 0, 0));
+    let it = Builder::new(&mut bytes, Header::request(0, 0, 0, 0))
+        .vendor_application(VENDOR_3GPP, application);
     let it = match command {
         USER_AUTHORIZATION => it.group(avp::EXPERIMENTAL_RESULT, |it| {
             it.u32(avp::VENDOR_ID, VENDOR_3GPP)

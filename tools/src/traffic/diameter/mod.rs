@@ -4,16 +4,20 @@ mod client;
 mod far_end;
 mod requests;
 
+use std::rc::Rc;
+
 use anyhow::{Result, ensure};
 pub use client::Client;
 pub use far_end::FarEnd;
 use imsplane::internal::wire::diameter::{
-    Builder, Header, Message, Messages, VENDOR_3GPP, application, avp, command, disconnect, result,
+    Builder, HEADER_LEN, Header, Message, Messages, VENDOR_3GPP, application, avp, command,
+    disconnect, result,
 };
 use imsplane_hw::clock::Time;
 
 use super::engine::{Protocol, Turn};
 use super::wire::{Path, Post};
+use crate::diameter::messages::capabilities;
 
 const NO_STATE_MAINTAINED: u32 = 1;
 
@@ -22,10 +26,11 @@ pub struct Peer {
     far_end: FarEnd,
 }
 
-#[derive(Clone)]
 struct Identity {
     host: String,
     realm: String,
+    /// Auth-Session-State and the origin, as each answer has them.
+    avps: Vec<u8>,
 }
 
 impl Peer {
@@ -33,7 +38,7 @@ impl Peer {
         Peer { client, far_end }
     }
 
-    fn identity(&self, connection: usize, post: &Post) -> &Identity {
+    fn identity(&self, connection: usize, post: &Post) -> &Rc<Identity> {
         match self.client.as_ref().filter(|_| post.is_dialled(connection)) {
             Some(client) => client.identity(connection),
             None => self.far_end.identity(post.local(Path::Tcp(connection)).address),
@@ -85,18 +90,7 @@ impl Peer {
     }
 
     fn capabilities<'a>(&self, message: Builder<'a>, ip: std::net::IpAddr) -> Builder<'a> {
-        let message = (message.address(avp::HOST_IP_ADDRESS, ip).u32(avp::VENDOR_ID, 0))
-            .flagged(avp::PRODUCT_NAME, 0, |it| it.raw(b"imsplane-lab"))
-            .u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP);
-        let mut all = vec![application::CX, application::SH, application::S6A];
-        all.extend(self.client.iter().flat_map(Client::applications));
-        all.sort_unstable();
-        all.dedup();
-        all.into_iter().fold(message, |it, id| match id {
-            // Those of the IETF (RFC 6733 11.3).
-            ..0x0100_0000 => it.u32(avp::AUTH_APPLICATION_ID, id),
-            _ => it.vendor_application(VENDOR_3GPP, id),
-        })
+        capabilities(message, ip, self.client.iter().flat_map(Client::applications))
     }
 }
 
@@ -147,13 +141,16 @@ impl Protocol for Peer {
 }
 
 impl Identity {
-    fn origin<'a>(&self, message: Builder<'a>) -> Builder<'a> {
-        message.octets(avp::ORIGIN_HOST, &self.host).octets(avp::ORIGIN_REALM, &self.realm)
+    fn new(host: &str, realm: &str) -> Rc<Identity> {
+        let (mut it, mut bytes) =
+            (Identity { host: host.into(), realm: realm.into(), avps: Vec::new() }, Vec::new());
+        let message = Builder::new(&mut bytes, Header::request(0, 0, 0, 0));
+        it.origin(message.u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED)).finish();
+        it.avps = bytes.split_off(HEADER_LEN);
+        Rc::new(it)
     }
 
-    /// What follows Session-Id in both a request and an answer.
-    fn common<'a>(&self, message: Builder<'a>, application: u32) -> Builder<'a> {
-        let message = message.vendor_application(VENDOR_3GPP, application);
-        self.origin(message.u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED))
+    fn origin<'a>(&self, message: Builder<'a>) -> Builder<'a> {
+        message.octets(avp::ORIGIN_HOST, &self.host).octets(avp::ORIGIN_REALM, &self.realm)
     }
 }

@@ -172,7 +172,7 @@ mod tests {
             .iter()
             .fold(Builder::new(&mut captured, header), |it, key| it.octets(*key, "elsewhere"));
         request.octets(avp::PUBLIC_IDENTITY, "sip:a@b").finish();
-        let own = Identity { host: "load".into(), realm: "home".into() };
+        let own = Identity::new("load", "home");
         let copy = Body::of(Message::built(&captured)).whole(&own, 7, None);
         let values =
             Message::built(&copy).avps().map(|it| String::from_utf8_lossy(it.unwrap().data()));
