@@ -48,6 +48,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    end_quietly_when_unread();
     let succeeded = |()| ExitCode::SUCCESS;
     let outcome = match Command::parse() {
         Command::Demo => demo::run().map(succeeded),
@@ -67,4 +68,15 @@ fn main() -> ExitCode {
         eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })
+}
+
+/// `println!` panics once its reader has gone, as `head` does. A shell expects SIGPIPE's status.
+fn end_quietly_when_unread() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| match panic.payload_as_str() {
+        Some(why) if why.starts_with("failed printing to") && why.contains("(os error 32)") => {
+            std::process::exit(128 + nix::sys::signal::Signal::SIGPIPE as i32)
+        }
+        _ => report(panic),
+    }));
 }

@@ -226,3 +226,11 @@ fn a_wrong_argument_or_a_silent_node_is_named() {
         assert!(!output.status.success() && errors.contains(complaint), "{words}: {errors}");
     }
 }
+
+#[test]
+fn output_that_nobody_reads_ends_the_lab_quietly() {
+    let (reader, unread) = std::io::pipe().unwrap();
+    drop(reader);
+    let output = lab("drill --list").stdout(unread).output().unwrap();
+    assert!(output.status.code() == Some(141) && output.stderr.is_empty(), "{output:?}");
+}

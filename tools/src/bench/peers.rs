@@ -119,6 +119,7 @@ fn free_diameter(
     let failover = failover.map_or(String::new(), |file| {
         format!(
             r#"TwTimer = 6;
+            TcTimer = 1;
             LoadExtension = "rt_randomize.fdx";
             LoadExtension = "rt_busypeers.fdx" : "{file}";"#
         )

@@ -14,9 +14,9 @@ use super::trial::{ANSWER_TIMEOUT, Subject, Traffic, Trial};
 use super::wire::Io;
 use crate::diameter::{self, CxLoad, HSS, INSTANCES};
 use crate::rig::network::free_address;
-use crate::rig::{PATIENCE, Process};
+use crate::rig::{self, PATIENCE, Process};
 use crate::sip;
-use crate::traffic::{Aim, Session};
+use crate::traffic::{Aim, FIRST_ANSWER, Session};
 
 /// A request with no answer is waited for so long, at the least.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -44,13 +44,26 @@ pub fn with<T: Send>(
         let mut subject = stand.start_subject(cores.node)?;
         cores::pin(cores.load)?;
         (session.connect(goal.first_rate))
-            .and_then(|()| goal.await_service(&mut session, PATIENCE))
+            .and_then(|()| await_instances(&mut session, goal, &mut instances))
             .and_then(|()| measure(&mut session, &mut instances))
             .map_err(|error| anyhow!("{error:#}{}", subject.last_words()))
     };
     // A thread of its own, since it gets pinned.
     let outcome = thread::scope(|scope| scope.spawn(work).join());
     outcome.map_err(|_| anyhow!("the generator panicked"))?
+}
+
+/// A fault shows nothing unless the subject is using both.
+fn await_instances(
+    session: &mut Session<'_>,
+    goal: &Goal,
+    instances: &mut [Process],
+) -> Result<()> {
+    rig::wait_for("each instance to get a request", || {
+        goal.await_service(session, PATIENCE)?;
+        let is_used = |it: &mut Process| it.printed().iter().any(|line| line == FIRST_ANSWER);
+        Ok(instances.iter_mut().all(is_used).then_some(()))
+    })
 }
 
 struct Stand {

@@ -14,6 +14,8 @@ use super::report::{BEHIND, Effort, Recorder, Report};
 use super::schedule::Schedule;
 use super::wire::{Path, Post, Wire};
 
+/// What an answering end says once.
+pub const FIRST_ANSWER: &str = "the first request has come";
 /// Between two looks at the answers.
 const STARTS_AT_ONCE: usize = 256;
 /// A sleep may last this much longer than was asked, so the last of a wait is spent spinning.
@@ -181,7 +183,7 @@ impl Engine {
 
     /// Only answers. Returns how many requests it has.
     pub fn serve(&mut self, protocol: &mut dyn Protocol, span: Duration) -> Result<u64> {
-        let (end, mut last_request) = (self.clock.now() + span, Time::ZERO);
+        let (end, mut last_request, mut is_unused) = (self.clock.now() + span, Time::ZERO, true);
         loop {
             let now = self.clock.now();
             if now >= end || self.is_interrupted.load(Relaxed) {
@@ -189,6 +191,10 @@ impl Engine {
             }
             let is_busy = self.wire.receive(now, protocol, &mut self.book)?;
             self.wire.flush(now);
+            if is_unused && protocol.answered() > 0 {
+                eprintln!("{FIRST_ANSWER}");
+                is_unused = false;
+            }
             match is_busy {
                 true => last_request = now,
                 false => {

@@ -25,7 +25,7 @@ pub use arguments::{Aim, Load, parse_span};
 use arguments::{Run, Subscribers};
 pub use book::Fate;
 use engine::Engine;
-pub use engine::Manner;
+pub use engine::{FIRST_ANSWER, Manner};
 use imsplane::internal::config::Endpoint;
 use report::Recorder;
 pub use report::{Latency, Report};
