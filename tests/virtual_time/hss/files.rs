@@ -117,6 +117,23 @@ fn a_table_is_read_however_it_was_saved() {
 }
 
 #[test]
+fn a_row_that_is_not_what_it_looks_like_is_refused() {
+    let hss = Hss::empty(Store::sqlite());
+    for (rows, why) in [
+        ("ann,pa\u{308}ss,", ":2: the password has an accent"),
+        ("ann,a,\nTotal,,1", ":3: this looks like a row of sums"),
+        (
+            "ann,a,\"new\nben,b,\ncy,c,19\"",
+            ":2: a quotation mark in this row is closed only on line 4",
+        ),
+    ] {
+        let file = hss.store.file("a.csv", format!("private,password,note\n{rows}"));
+        let refusal = hss.refusal(&format!("import {file}"));
+        assert!(refusal.contains(why), "{refusal}");
+    }
+}
+
+#[test]
 fn a_profile_that_an_scscf_would_not_run_whole_is_refused() {
     let hss = Hss::new(Store::sqlite());
     let trigger = "<TriggerPoint><ConditionTypeCNF>0</ConditionTypeCNF><SPT><Group>0</Group>\

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Read;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -17,6 +18,9 @@ use crate::store::{Key, Password, Set, Transaction};
 const CHUNK: usize = 1000;
 const MOST_FAULTS: usize = 20;
 const MOST_CACHED_PROFILES: usize = 256;
+/// Unicode's combining diacritical marks.
+const ACCENTS: RangeInclusive<char> = '\u{300}'..='\u{36f}';
+const SUMS: [&str; 3] = ["total", "totals", "sum"];
 
 #[derive(Default)]
 pub struct Summary {
@@ -109,6 +113,22 @@ impl<'a> Import<'a, '_> {
                         not be a part of it: give its ha1, or use `subscriber set`"
                     .into(),
             );
+        }
+        // It looks the same as the one character that a phone's keyboard gives.
+        if entry.password.iter().flat_map(|it| it.chars()).any(|it| ACCENTS.contains(&it)) {
+            return Err(
+                "the password has an accent as a character of its own, as a Mac may save it: \
+                        type it again, or give its ha1"
+                    .into(),
+            );
+        }
+        let is_sum = |name: &&str| SUMS.iter().any(|it| it.eq_ignore_ascii_case(name));
+        let is_bare = entry.k.is_none() && entry.password.is_none() && entry.ha1.is_none();
+        if let Some(name) = row.cell(Column::Private).filter(is_sum).filter(|_| is_bare) {
+            let realm = self.realm;
+            return Err(format!(
+                "this looks like a row of sums: remove it, or write {name}@{realm}"
+            ));
         }
         if let Some((file, line)) = self.seen.insert(entry.name.clone(), (path, row.line)) {
             return Err(format!("{} is on line {line} of {} too", entry.name, file.display()));
