@@ -54,7 +54,10 @@ impl Watch {
 
     /// Whether the message is the user's. If so, what it reveals is looked for from now on.
     pub fn follows(&self, clues: &Clues) -> bool {
-        let is_ours = clues.users.iter().any(|user| self.knows(user))
+        // Many profiles may share one identity, which must not lead from one user to the next.
+        let lists_aliases = clues.are_one && !clues.is_request;
+        let is_alias = |user: &User| !lists_aliases && self.aliases.has(user.exact);
+        let is_ours = clues.users.iter().any(|user| self.is_given(user) || is_alias(user))
             || clues.goes_with_dialog && clues.dialog.is_some_and(|it| self.dialogs.has(it))
             || !clues.is_request && clues.exchange.is_some_and(|it| self.exchanges.has(it));
         if is_ours {
@@ -89,9 +92,8 @@ impl Watch {
         self.dropped.load(Relaxed)
     }
 
-    fn knows(&self, user: &User) -> bool {
-        let is_given = |key| self.given.binary_search(&key).is_ok();
-        is_given(user.exact) || is_given(user.in_any_domain) || self.aliases.has(user.exact)
+    fn is_given(&self, user: &User) -> bool {
+        [user.exact, user.in_any_domain].iter().any(|key| self.given.binary_search(key).is_ok())
     }
 }
 
@@ -214,6 +216,26 @@ mod tests {
         assert!(!ask(3, "s;1", &["001010000000002"]) && !answer(3));
         assert!(!ask(4, "s;12", &[]));
         assert!(ask(5, "s;2", &["tel:+15550100"]));
+    }
+
+    #[test]
+    fn an_identity_that_is_in_everyones_profile_leads_to_nobody_else() {
+        let (alice, by_number) = (watch("alice"), watch("+15550100"));
+        let register = |watch, id, user: &'static str| {
+            let sar = Header::request(command::SERVER_ASSIGNMENT, application::CX, id, id);
+            let profile = "<Identity>tel:+15550100</Identity>";
+            [
+                diameter(watch, sar, |it| it.octets(avp::USER_NAME, user)),
+                diameter(watch, sar.answer(), |it| {
+                    let it = it.result(result::SUCCESS).octets(avp::USER_NAME, user);
+                    it.octets(avp::USER_DATA, profile)
+                }),
+            ]
+        };
+        assert_eq!(register(&alice, 1, "alice@a.test"), [true, true]);
+        assert_eq!(register(&alice, 2, "bob@a.test"), [false, false]);
+        assert_eq!(register(&by_number, 1, "alice@a.test"), [false, true]);
+        assert_eq!(register(&by_number, 2, "alice@a.test"), [true, true]);
     }
 
     #[test]

@@ -8,7 +8,9 @@ use std::time::Duration;
 use axum::extract::rejection::{JsonRejection, PathRejection};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::bodies::Failure;
@@ -16,8 +18,8 @@ use super::problem::{Kind, Problem};
 use super::{Caller, Server};
 use crate::control::inside::users::User;
 use crate::control::node::Node;
-use crate::trace::Refusal;
 use crate::trace::api::{Batch, NewTrace, Started};
+use crate::trace::{LEASE, Refusal};
 
 /// A store that hangs must not keep an operator from tracing what that does.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -63,9 +65,14 @@ pub async fn start_trace(
     (status = 404, description = "There is no such trace, or it has ended", body = Failure)))]
 pub async fn take_trace(
     State(Server { node, .. }): State<Server>,
+    Extension(caller): Extension<Caller>,
     id: Result<Path<u64>, PathRejection>,
-) -> Result<Json<Batch>, Problem> {
-    Ok(Json(node.tracer.take(node.clock.now(), id?.0)?))
+) -> Result<Response, Problem> {
+    let Path(id) = id?;
+    // A full queue takes a while to mask on a busy host, and a probe must not wait for that.
+    caller.deadline.store(Instant::now() + LEASE);
+    let take = move || Ok(Json(node.tracer.take(node.clock.now(), id)?).into_response());
+    spawn_blocking(take).await.map_err(|_| Kind::Busy.because("the node is stopping"))?
 }
 
 /// Stop a trace
