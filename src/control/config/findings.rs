@@ -38,10 +38,6 @@ impl Findings {
         self.list.is_empty()
     }
 
-    pub(super) fn text(&self) -> &str {
-        &self.text
-    }
-
     /// Each in one line, for the log and the API.
     pub fn lines(&self) -> Vec<String> {
         let line = |finding: &Finding| match &finding.help {
@@ -58,16 +54,20 @@ impl Findings {
         format!("{}:{line}: {kind}: {}", self.name, without_passwords(message))
     }
 
+    pub(super) fn text(&self) -> &str {
+        &self.text
+    }
+
     /// Where the file first has `text`, for what has no place of its own, such as a table.
     pub(super) fn first(&self, text: &str) -> Range<usize> {
         self.text.find(text).map_or(0..0, |at| at..at + text.len())
     }
 
-    pub(super) fn has_errors(&self) -> bool {
+    pub fn has_errors(&self) -> bool {
         self.list.iter().any(|finding| finding.severity == Severity::Error)
     }
 
-    pub(super) fn error(&mut self, span: Range<usize>, message: impl Into<String>) -> &mut Finding {
+    pub fn error(&mut self, span: Range<usize>, message: impl Into<String>) -> &mut Finding {
         self.add(Severity::Error, span, message.into())
     }
 

@@ -33,7 +33,10 @@ pub use findings::Findings;
 pub use private_codes::PrivateCodes;
 use serde::Deserialize;
 pub use succession::Succession;
-pub use values::{ByteSize, Endpoint, Interval, Located, Multihomed, Name, Network, Transport};
+pub use text::{decode, read_toml};
+pub use values::{
+    ByteSize, Endpoint, Interval, Located, Multihomed, Name, Network, Transport, parse_string,
+};
 
 use super::secret::Secret;
 use crate::diameter::Party;
@@ -94,34 +97,22 @@ impl Config {
     }
 
     fn read(file: &Path, bytes: &[u8]) -> Result<(Config, Findings), Findings> {
-        let (text, undecodable) = text::decode(bytes);
-        let mut findings = Findings::new(&file.to_string_lossy(), &text);
-        if let Some(at) = undecodable {
-            findings.error(at..at + 1, "this is not UTF-8 text").help("save the file as UTF-8");
-            return Err(findings);
+        let (mut config, mut findings) = read_toml::<Config>(file, bytes)?;
+        (config.file, config.document) =
+            (file.to_owned(), changes::Document::read(findings.text()));
+        config.directory = file.parent().unwrap_or(file).to_owned();
+        let parties = Party::ALL.into_iter().filter(|&it| config.has(it)).collect();
+        if let Some(diameter) = &mut config.diameter {
+            diameter.take_roles(parties);
         }
-        match toml::from_str::<Config>(&text) {
-            Ok(mut config) => {
-                (config.file, config.document) = (file.to_owned(), changes::Document::read(&text));
-                config.directory = file.parent().unwrap_or(file).to_owned();
-                let parties = Party::ALL.into_iter().filter(|&it| config.has(it)).collect();
-                if let Some(diameter) = &mut config.diameter {
-                    diameter.take_roles(parties);
-                }
-                config.complete_cscfs();
-                config.complete_transfer(&mut findings);
-                config.check(&mut findings);
-                config.check_hss(&mut findings);
-                config.load_tls(&mut findings);
-                config.load_token(&mut findings);
-                config.load_hep(&mut findings);
-                if findings.has_errors() { Err(findings) } else { Ok((config, findings)) }
-            }
-            Err(error) => {
-                text::explain(&text, &error, &mut findings);
-                Err(findings)
-            }
-        }
+        config.complete_cscfs();
+        config.complete_transfer(&mut findings);
+        config.check(&mut findings);
+        config.check_hss(&mut findings);
+        config.load_tls(&mut findings);
+        config.load_token(&mut findings);
+        config.load_hep(&mut findings);
+        if findings.has_errors() { Err(findings) } else { Ok((config, findings)) }
     }
 
     pub fn has(&self, party: Party) -> bool {

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use serde::de::DeserializeOwned;
+
 use super::Findings;
 
 const MAX_KEY_FILE: u64 = 16 << 10;
@@ -46,7 +48,28 @@ pub fn decode(bytes: &[u8]) -> (String, Option<usize>) {
     (text.replace([char::REPLACEMENT_CHARACTER, '\0'], "?"), undecodable)
 }
 
-pub fn explain(text: &str, error: &toml::de::Error, findings: &mut Findings) {
+/// What a TOML file holds, with the findings to which its own checks can add. `bytes` are the
+/// contents of `file`.
+pub fn read_toml<T: DeserializeOwned>(
+    file: &Path,
+    bytes: &[u8],
+) -> Result<(T, Findings), Findings> {
+    let (text, undecodable) = decode(bytes);
+    let mut findings = Findings::new(&file.to_string_lossy(), &text);
+    if let Some(at) = undecodable {
+        findings.error(at..at + 1, "this is not UTF-8 text").help("save the file as UTF-8");
+        return Err(findings);
+    }
+    match toml::from_str(&text) {
+        Ok(value) => Ok((value, findings)),
+        Err(error) => {
+            explain(&text, &error, &mut findings);
+            Err(findings)
+        }
+    }
+}
+
+fn explain(text: &str, error: &toml::de::Error, findings: &mut Findings) {
     let span = error.span().unwrap_or(0..0);
     let message = error.message().trim();
     let reworded = [
