@@ -45,6 +45,8 @@ fn every_example_passes_without_a_warning() {
         let copy = folder.path().join(entry.file_name());
         fs::copy(entry.path(), &copy).map(|_| copy).unwrap()
     });
+    // That one is for `imsplane-lab plan`, whose own tests read it.
+    let paths = paths.filter(|it| !it.ends_with("traffic.toml"));
     let examples: Vec<_> =
         paths.filter(|it| it.extension().is_some_and(|it| it == "toml")).collect();
     assert!(examples.len() >= 4);

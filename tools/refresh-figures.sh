@@ -1,7 +1,7 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|latency|scale|overload|ims|ifc|restoration|transfer|generators] [OPTION...]
+#   tools/refresh-figures.sh [bench|latency|scale|overload|ims|ifc|restoration|transfer|generators|plan|plans|flows] [OPTION...]
 #
 # Without a command it runs them all, and the options go to the first two.
 set -eu
@@ -30,7 +30,36 @@ refresh() {
     printf '%s\n' "$text" > $page
 }
 
+shipped=tools/src/plan/shipped.json
+
+# Without the lines that say where the costs are from.
+worked_plan() {
+    lab plan docs/examples/traffic.toml --bench "$1" --subscribers "$2" > "$scratch/plan" && tail -n +3 "$scratch/plan"
+}
+
+plans() (
+    page=docs/planning.md
+    refresh "One million subscribers" worked_plan "$1" 1000000
+    refresh "Ten million subscribers" worked_plan "$1" 10000000
+    refresh "A hundred million subscribers" worked_plan "$1" 100000000
+)
+
+# The lab embeds the shipped costs, so they change last, which spares a build.
+planner() {
+    refresh "The cost of a procedure" lab bench --costs --rounds 9 --json "$scratch/costs.json"
+    plans "$scratch/costs.json"
+    (refresh "The planner's predictions" lab plan validate) && status=0 || status=1
+    cp "$scratch/costs.json" $shipped
+    return $status
+}
+
+scratch=$(mktemp -d)
+trap 'rm -r "$scratch"' EXIT
+
 case ${1-} in
+plan) planner ;;
+plans) plans $shipped ;;
+flows) lab plan flows > "$scratch/flows" && cp "$scratch/flows" tools/src/plan/flows.txt ;;
 bench) refresh Figures lab "$@" ;;
 latency) shift && refresh "Latency and failover" lab bench --search --failover "$@" ;;
 scale) refresh "Many cores" lab "$@" ;;
@@ -50,5 +79,6 @@ transfer) shift && refresh Transfer lab drill transfer-storm "$@" ;;
     refresh Restoration lab drill restoration-storm
     refresh Transfer lab drill transfer-storm
     refresh "The load generator" lab generators
+    planner
     ;;
 esac

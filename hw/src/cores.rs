@@ -20,16 +20,22 @@ pub fn pin(core: usize) -> Result<(), OpenError> {
     ))
 }
 
+/// The calling thread, and all that it starts, no longer interrupts another by waking.
+pub fn wait_for_turns() {
+    // SAFETY: the pointer is to plain bits that outlive the call. A failure changes nothing.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed()) };
+}
+
 /// Keeps the calling thread off the workers' cores. If there is no other, or they are not pinned,
 /// it gets a tenth of a core that a worker wants too, and never interrupts one by waking.
 pub fn give_way_to(workers: Option<&[usize]>) {
     let mut spare = available();
     spare.retain(|core| workers.is_some_and(|workers| !workers.contains(core)));
-    // SAFETY: a CPU set is plain bits, each core came out of such a set, and both pointers are to
-    // values that outlive their call. A failure leaves the thread as it was.
+    // SAFETY: a CPU set is plain bits, each core came out of such a set, and the pointer is to
+    // a value that outlives the call. A failure leaves the thread as it was.
     unsafe {
         if spare.is_empty() {
-            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+            wait_for_turns();
             libc::setpriority(libc::PRIO_PROCESS, libc::gettid() as _, 10);
         } else {
             let mut set: libc::cpu_set_t = std::mem::zeroed();

@@ -8,6 +8,7 @@ mod ims;
 mod load;
 mod mme;
 mod overload;
+mod plan;
 mod rig;
 mod scale;
 mod segments;
@@ -33,6 +34,8 @@ enum Command {
     Load(Box<traffic::Load>),
     /// Measure throughput, latency and failover: ours beside freeDiameter and Kamailio, or any node's
     Bench(Box<bench::Bench>),
+    /// Turn subscribers and their busy hour into nodes, cores and links
+    Plan(plan::Arguments),
     /// Measure what `load` can offer on one core, beside SIPp
     Generators(traffic::Generators),
     /// Measure two workers against one on ports in memory, and what a hand-off costs
@@ -55,6 +58,7 @@ fn main() -> ExitCode {
         Command::Drill(drill) => drill.run().map(succeeded),
         Command::Load(load) => load.run(),
         Command::Bench(bench) => bench.run().map(succeeded),
+        Command::Plan(plan) => plan.run(),
         Command::Generators(generators) => generators.run().map(succeeded),
         Command::Scale(scale) => scale.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),

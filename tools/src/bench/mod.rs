@@ -33,6 +33,7 @@ use trial::{Subject, Traffic, Trial};
 use wire::Io;
 
 use crate::diameter::Population;
+use crate::plan::{self, Effort};
 use crate::rig::network;
 use crate::traffic::Aim;
 
@@ -52,6 +53,12 @@ pub struct Bench {
     /// Measure the outage when an instance behind the subject is killed, and when one is frozen
     #[arg(long)]
     failover: bool,
+    /// Measure what each procedure and each user costs the IMS roles, for `plan --bench`
+    #[arg(long)]
+    costs: bool,
+    /// The users who are registered while costs are measured
+    #[arg(long, requires = "costs", default_value_t = Effort::DEFAULT_USERS, value_parser = clap::value_parser!(u64).range(Effort::USERS))]
+    users: u64,
     /// How long each measurement, or each trial of a search, lasts
     #[arg(long, global = true, default_value = "1s", value_parser = parse_duration)]
     duration: Duration,
@@ -169,7 +176,7 @@ impl Bench {
     }
 
     fn measure_subjects(&mut self, results: &mut Results) -> Result<()> {
-        if !(self.throughput || self.search || self.failover) {
+        if !(self.throughput || self.search || self.failover || self.costs) {
             let [search, failover] = self.can_measure().map(|it| it && self.html.is_some());
             (self.throughput, self.search, self.failover) = (true, search, failover);
         }
@@ -184,6 +191,9 @@ impl Bench {
         }
         results.search = self.search.then(|| self.search_subjects(cores, &privileges));
         results.failover = self.failover.then(|| self.fail_subjects_over(cores, &privileges));
+        let effort = Effort { users: self.users, rounds: self.rounds.into() };
+        results.costs =
+            self.costs.then(|| plan::measure_costs(cores.node, cores.load, effort)).transpose()?;
         Ok(())
     }
 

@@ -31,6 +31,8 @@ pub struct Results {
     pub search: Option<Search>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failover: Option<Failover>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub costs: Option<crate::plan::Costs>,
 }
 
 #[derive(Serialize)]
@@ -77,6 +79,7 @@ impl Results {
             throughput: None,
             search: None,
             failover: None,
+            costs: None,
         }
     }
 

@@ -2,7 +2,7 @@
 //!
 //! A drill is a function that is given a [`Stage`], and a line in [`DRILLS`].
 
-mod capture;
+pub mod capture;
 mod checks;
 mod hss;
 mod ims;
@@ -13,7 +13,7 @@ mod seen;
 mod selection;
 mod sites;
 mod slf;
-mod stage;
+pub mod stage;
 
 use std::fs::File;
 use std::path::PathBuf;

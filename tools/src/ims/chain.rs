@@ -13,15 +13,12 @@ use super::users::{self, DOMAIN, K, OPC, User};
 use crate::diameter::{self, AGENT, HSS};
 use crate::rig::Process;
 
-const INSTANCE: &str = "hss1.ims.test";
+pub const INSTANCE: &str = "hss1.ims.test";
 
 /// Provisions the users in `store`, which is empty, and returns how many register each second.
 pub fn measure(store: &str, folder: &Path, users: u64) -> Result<f64> {
     let [pcscf, icscf, scscf, around @ ..] = addresses::<6>()?;
-    let profile = users::profile(around[2]);
-    let criteria = profile.rsplit("</PublicIdentity>").next().unwrap_or_default();
-    let services = format!("<ServiceProfile>{}", criteria.replace("</IMSSubscription>", ""));
-    let (_hss, proxy_at) = start_hss(store, "", folder, users, Some(&services))?;
+    let (_hss, proxy_at) = start_hss(store, "", folder, users, Some(&services(around[2])))?;
     let cscfs = format!(
         r#"
         [pcscf]
@@ -53,18 +50,7 @@ pub fn start_hss(
     services: Option<&str>,
 ) -> Result<([Process; 2], SocketAddr)> {
     let [hss_at, proxy_at] = addresses()?;
-    let hss = format!(
-        r#"
-        [diameter]
-        host = "{INSTANCE}"
-        realm = "{DOMAIN}"
-        listen = ["tcp://{hss_at}"]
-        clients = [{{ host = "{AGENT}", from = "127.0.0.0/8", relays_for = ["*.{DOMAIN}"] }}]
-        [hss]
-        store = {store:?}
-        {keys}
-        "#
-    );
+    let hss = hss_config(hss_at, store, keys);
     provision(&hss, folder, users, services)?;
     let hss = Process::node("HSS", &hss)?;
     let mut proxy = Process::node(
@@ -75,7 +61,29 @@ pub fn start_hss(
     Ok(([hss, proxy], proxy_at))
 }
 
-fn provision(config: &str, folder: &Path, users: u64, services: Option<&str>) -> Result<()> {
+/// The ServiceProfile of [`users::profile`], without its identities.
+pub fn services(server: SocketAddr) -> String {
+    let profile = users::profile(server);
+    let criteria = profile.rsplit("</PublicIdentity>").next().unwrap_or_default();
+    format!("<ServiceProfile>{}", criteria.replace("</IMSSubscription>", ""))
+}
+
+pub fn hss_config(at: SocketAddr, store: &str, keys: &str) -> String {
+    format!(
+        r#"
+        [diameter]
+        host = "{INSTANCE}"
+        realm = "{DOMAIN}"
+        listen = ["tcp://{at}"]
+        clients = [{{ host = "{AGENT}", from = "127.0.0.0/8", relays_for = ["*.{DOMAIN}"] }}]
+        [hss]
+        store = {store:?}
+        {keys}
+        "#
+    )
+}
+
+pub fn provision(config: &str, folder: &Path, users: u64, services: Option<&str>) -> Result<()> {
     let (file, services) = services.map_or(("", ""), |it| ("services.xml", it));
     let [k, opc] = [K, OPC].map(|key| format!("{:032x}", u128::from_be_bytes(key)));
     let mut table = "imsi,msisdn,k,opc,public,barred,profile\n".to_owned();

@@ -1,15 +1,15 @@
 //! `imsplane-lab ims`: what users and calls cost an S-CSCF, and registrations from end to end.
 
-mod chain;
+pub mod chain;
 mod hss;
 pub mod operator;
-mod phones;
+pub mod phones;
 mod planning;
-mod stand;
+pub mod stand;
 mod storm;
 mod surroundings;
-mod text;
-mod users;
+pub mod text;
+pub mod users;
 
 use std::thread;
 use std::time::Duration;

@@ -9,9 +9,9 @@ use imsplane::internal::ims::auth::milenage::{Milenage, Verdict};
 use super::text::{NO_BODY, Text, put};
 use super::users::{DOMAIN, K, OPC, User};
 
-const FEATURES: &str =
+pub const FEATURES: &str =
     "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mmtel\";+g.3gpp.smsip;audio;video";
-const ACCESS: &str =
+pub const ACCESS: &str =
     "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100070002a01\r\n";
 const EXAMPLE: &str = include_str!("../../../docs/examples/invite.sip");
 
@@ -21,7 +21,7 @@ pub struct Phones {
     icscf: Option<SocketAddr>,
     sim: Milenage,
     /// The example INVITE, from the first header that is the same for any call.
-    offer: &'static str,
+    pub offer: &'static str,
     pub sdp: &'static str,
 }
 

@@ -21,6 +21,12 @@ impl User {
         1_010_000_000_000 + FIRST_NUMBER + self.0
     }
 
+    /// By their telephone number.
+    pub fn named_in(address: &str) -> Option<User> {
+        let digits = address.split_once("+1")?.1.get(..10)?;
+        digits.parse::<u64>().ok()?.checked_sub(FIRST_NUMBER).map(User)
+    }
+
     /// Nowhere near the one that the last serial gave.
     pub fn drawn(serial: u64, users: u64) -> User {
         User(((serial.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * users) >> 32)

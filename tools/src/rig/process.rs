@@ -132,6 +132,15 @@ impl Process {
         Ok(line.with_context(|| format!("{} has ended", self.name))?.trim().parse::<u64>()? << 10)
     }
 
+    /// The time that all its threads have run, in the kernel too.
+    pub fn cpu_time(&self) -> Result<std::time::Duration> {
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.child.id().cast_signed()));
+        Ok(clock
+            .and_then(|it| it.now())
+            .with_context(|| format!("{} has ended", self.name))?
+            .into())
+    }
+
     /// The time that it has run outside the kernel, as sampled by the scheduler's ticks.
     pub fn user_time(&self) -> Result<std::time::Duration> {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
