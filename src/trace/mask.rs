@@ -48,7 +48,8 @@ const SECRET_TEXTS: [&str; 8] = [
     // The same, with the punctuation around it damaged.
     r#"[ci]k[ \t=:"']{1,8}([0-9a-f]{32})"#,
     r"authorization~:~(?:basic|bearer)((?:[^\r\n]|\r?\n[ \t])*)",
-    r#"sips?:[^\s:@<>;,"]+:([^\s@<>;,"]*)@"#,
+    // RFC 3261 25.1 allows `;` in a user and `,` in a password, but a list of URIs has those too.
+    r#"sips?:[^\s:@<>,"]+:([^\s@<>;,"]*|[^\s:@<>;"]*)@"#,
     // An S-CSCF's original-dialog identifier.
     r"sips?:odi-([0-9a-z]+)",
     // SDP: RFC 4568, RFC 4566 5.12, RFC 4567 and RFC 8839.
@@ -179,6 +180,7 @@ mod tests {
             "Authentication-Info: rspauth=\"$\", nc=1\r\n",
             "Proxy-Authorization: Basic $\r\nAuthorization:bearer\r\n $\r\nTo: a",
             "INVITE sip:alice:$@ims.test SIP/2.0\r\nRoute: <sip:odi-$@10.0.0.1;lr>\r\n",
+            "To: <sip:+15550100;npdi:$@ims.test>\r\nContact: sip:a:5060,sip:b@c;lr,sip:d@e\r\n",
             "a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:$|2^20|1:4;inline:$\r\na=sendrecv\r\n",
             "k=clear:$\r\nk=prompt\r\nk=$\r\na=key-mgmt:mikey $\r\na=ice-pwd:$\r\n",
             "RAck: 1 1 INVITE\r\nContact: <sip:a@[::1]:5060;black=1>\r\nk: path\r\n",
@@ -186,6 +188,11 @@ mod tests {
             let found = masked(Protocol::Sip, text.replace('$', KEY).as_bytes());
             assert_eq!(String::from_utf8(found).unwrap(), text.replace('$', &"x".repeat(32)));
         }
+    }
+
+    #[test]
+    fn a_password_may_have_a_comma() {
+        assert_eq!(masked(Protocol::Sip, b"t: <sip:a:pass,word@b>"), b"t: <sip:a:xxxxxxxxx@b>");
     }
 
     /// With numbers that look like the codes of secrets, and codes that other vendors use too.
