@@ -40,6 +40,12 @@ pub fn serving(pools: &[impl Pool]) -> Vec<usize> {
     order
 }
 
+/// The first with this name, but one that has left only if no other has it.
+pub fn named(pools: &[impl Pool], name: &Name) -> Option<usize> {
+    let all = (0..pools.len()).filter(|&at| **pools[at].name() == *name);
+    all.min_by_key(|&at| !pools[at].is_serving())
+}
+
 /// Adds the newcomers of `wanted` to `running`, as joining, and adds those that it lacks to `wanted`,
 /// as leaving in this `edition`. Both then have the same positions. Fails with the pool that has no room.
 pub fn align<P: Pool>(
@@ -48,7 +54,8 @@ pub fn align<P: Pool>(
     edition: u64,
 ) -> Result<(), Located<Name>> {
     let has_name = |a: &P, b: &P| **a.name() == **b.name();
-    // A pool that is renamed keeps its connections.
+    let serves_by_name = |a: &P, b: &P| a.is_serving() && has_name(a, b);
+    // A pool that is renamed keeps its connections, even if its new name has been another's.
     let shares_an_instance = |a: &P, b: &P| {
         a.is_serving() && a.instances().iter().any(|a| b.instances().iter().any(|b| a.is_same(b)))
     };
@@ -56,7 +63,8 @@ pub fn align<P: Pool>(
         let all = pool.instances().iter().map(|it| it.standing().gone_since());
         all.collect::<Option<Vec<_>>>()?.into_iter().max()
     };
-    let ranks = place(running, wanted, P::MOST, &[&has_name, &shares_an_instance], gone_since)
+    let likenesses: [Likeness<'_, P>; 3] = [&serves_by_name, &shares_an_instance, &has_name];
+    let ranks = place(running, wanted, P::MOST, &likenesses, gone_since)
         .map_err(|rank| wanted[rank].name().clone())?;
 
     let mut arranged = Vec::new();

@@ -197,7 +197,7 @@ impl Sip {
     }
 
     pub fn pool_index(&self, name: &Name) -> Option<usize> {
-        self.pools.iter().position(|pool| *pool.name == *name)
+        positions::named(&self.pools, name)
     }
 
     /// A CSCF's pools go by `TABLE/NAME` in metrics and the log.

@@ -122,10 +122,15 @@ impl Reloader {
 
     fn switch(&mut self, now: Time, reload: &mut UnderWay) {
         let wanted = reload.wanted.take().expect("it is not in force yet");
-        let next = self.node.edition().next(wanted, &self.node.boot);
+        let running = self.node.edition();
+        let next = running.next(wanted, &self.node.boot);
         let leaves = |pool: &Liveness, it| pool.standing(it) == Standing::Leaving(reload.mark);
-        let losing = next.all_pools().filter(|pool| pool.positions().any(|it| leaves(pool, it)));
-        if let Some(timeout) = losing.map(|pool| pool.spec.answer_timeout).max() {
+        let pools = running.all_pools().zip(next.all_pools());
+        let losing = pools.filter(|(_, pool)| pool.positions().any(|it| leaves(pool, it)));
+        // What waits already has the old timeout.
+        let timeouts =
+            losing.map(|(old, new)| old.spec.answer_timeout.max(new.spec.answer_timeout));
+        if let Some(timeout) = timeouts.max() {
             self.departures.push((now + (2 * timeout).min(LONGEST_GRACE), reload.mark));
         }
         (reload.report.removed, reload.deadline) = (names(&next, leaves), None);

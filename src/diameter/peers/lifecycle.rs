@@ -143,6 +143,9 @@ impl Peers {
     pub(super) fn handle_peer_timer(&mut self, now: Time, slot: u32, links: &mut Links) {
         match self.peers[slot].state {
             State::Closed => self.drive(now, slot, Event::Start, links),
+            State::Open(_) if self.peers[slot].is_dismissed => {
+                self.drive(now, slot, Event::Stop, links)
+            }
             State::Open(_) => self.run_watchdog(now, slot, links),
             _ => {
                 self.report(slot, &"it did not answer in time");
@@ -287,7 +290,13 @@ impl Peers {
     fn enter_closed(&mut self, now: Time, slot: u32, old: State, event: Event) {
         self.peer_timers.cancel(slot);
         let peer = &mut self.peers[slot];
-        if matches!(old, State::Open(_)) || matches!(old, State::Closing(_)) && peer.is_dismissed {
+        // What waits on an instance that is still there, or is back, is on another connection.
+        let has_left = match peer.id {
+            PeerId::Instance(index) => self.directory.instances[index].standing.is_gone(),
+            PeerId::Client(_) => true,
+        };
+        let is_let_go = matches!(old, State::Closing(_)) && peer.is_dismissed && has_left;
+        if matches!(old, State::Open(_)) || is_let_go {
             let reason = match event {
                 Event::Dpr => Reason::OutOfService,
                 _ => Reason::ConnectionLost,

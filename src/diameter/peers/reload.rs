@@ -27,7 +27,7 @@ impl Peers {
             if stays {
                 self.renew(now, slot, &old, links);
             } else {
-                self.dismiss(now, slot, links);
+                self.dismiss(now, slot, &old, links);
             }
         }
         self.seat_instances(now);
@@ -75,11 +75,19 @@ impl Peers {
     }
 
     /// Sends it a DPR. It keeps its slot until it has closed, but is no longer found as an instance.
-    fn dismiss(&mut self, now: Time, slot: u32, links: &mut Links) {
+    fn dismiss(&mut self, now: Time, slot: u32, old: &Directory, links: &mut Links) {
         let peer = &mut self.peers[slot];
         peer.is_dismissed = true;
         match peer.id {
-            PeerId::Instance(index) => self.instances[index] = None,
+            PeerId::Instance(index) => {
+                self.instances[index] = None;
+                // Only this connection goes, so it has had no time yet to bring its answers.
+                if peer.open_link().is_some() && !self.directory.instances[index].standing.is_gone()
+                {
+                    let timeout = old.configured(index).0.timing().answer_timeout.0;
+                    return self.peer_timers.set(slot, now + 2 * timeout);
+                }
+            }
             PeerId::Client(_) => {
                 let (host, why) = (peer.host.clone(), "the configuration no longer lets it in");
                 let line = self.log.event("client-gone").peer(&host).reason(why);

@@ -107,7 +107,18 @@ impl Relay {
         self.earlier_edits.retain(|edits| waiting().any(|entry| edits.gave(entry.edits)));
         self.priorities = shared.priorities.clone();
         self.router.reload(now, shared, seat);
-        self.router.senders.reload((&self.directory, peers, links));
+        let (senders, context) = (&mut self.router.senders, (&*self.directory, peers, links));
+        senders.reload(context);
+        for slot in self.pending.entries.slots() {
+            if let Some(entry) = self.pending.entries.get_mut(slot)
+                && senders.have_terms
+                && !entry.is_counted
+                && let Some(sender) = peers.sender(entry.sender.link)
+            {
+                senders.count(sender, context);
+                entry.is_counted = true;
+            }
+        }
     }
 
     #[inline]

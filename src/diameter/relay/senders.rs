@@ -84,16 +84,26 @@ impl Senders {
         priority: Priority,
         context: Context<'_>,
     ) -> bool {
+        let terms = self.terms_of(sender, context);
+        let admits = terms.in_flight < priority.share_of(terms.max_in_flight)
+            && terms.rate.as_mut().is_none_or(|rate| rate.admits(now, priority.rank));
+        terms.in_flight += u32::from(admits);
+        admits
+    }
+
+    /// The same for one that was let in while no sender had terms.
+    pub fn count(&mut self, sender: Sender, context: Context<'_>) {
+        self.terms_of(sender, context).in_flight += 1;
+    }
+
+    #[inline]
+    fn terms_of(&mut self, sender: Sender, context: Context<'_>) -> &mut Terms {
         let index = sender.link.index();
         if self.terms.len() <= index {
             self.terms.resize_with(index + 1, || None);
         }
         self.terms[index].take_if(|terms| terms.link != sender.link);
-        let terms = self.terms[index].get_or_insert_with(|| Terms::new(sender, context));
-        let admits = terms.in_flight < priority.share_of(terms.max_in_flight)
-            && terms.rate.as_mut().is_none_or(|rate| rate.admits(now, priority.rank));
-        terms.in_flight += u32::from(admits);
-        admits
+        self.terms[index].get_or_insert_with(|| Terms::new(sender, context))
     }
 
     pub fn leave(&mut self, link: LinkId) {

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use imsplane_hw::clock::Time;
 use selection::{Wishes, is_same_place};
+use smallvec::SmallVec;
 
 use super::cscfs::RoleMetrics;
 use super::cx::{self, Outcome};
@@ -21,7 +22,7 @@ use crate::control::config::Config;
 use crate::control::config::cscf::{self, Candidate};
 use crate::control::latency::Latency;
 use crate::control::log::Log;
-use crate::nexthop::{Member, Members};
+use crate::nexthop::stable_hash;
 use crate::sip::{Arrival, Core, Edit, Event, Failure, Next, Notes, Passing, Role};
 use crate::wire::diameter::{Message, avp};
 use crate::wire::sip::{self, Fields, Status, Uri};
@@ -107,7 +108,8 @@ struct Search {
     /// A hash of the identity, by which every I-CSCF makes the same choice.
     user: u64,
     wishes: Wishes,
-    tried: Members,
+    /// Hashes of their names, since a reload may change the list meanwhile.
+    tried: SmallVec<[u64; 2]>,
     /// The one that the HSS named, while it has the request.
     assigned: Option<Vec<u8>>,
     /// When the request came, if that one has turned out to be dead.
@@ -223,9 +225,8 @@ impl Icscf {
         let is_it = |it: &Candidate| {
             Uri::parse(&dead).is_some_and(|dead| is_same_place(&dead, &it.name.uri()))
         };
-        if let Some(position) = self.config.scscfs.iter().position(is_it) {
-            search.tried.set(Member::new(position), true);
-        }
+        let listed = self.config.scscfs.iter().find(|it| is_it(it));
+        search.tried.extend(listed.map(|it| stable_hash(it.name.as_bytes())));
         self.counters.reselections.bump();
         search.replacing_since = Some(stopwatch::ago(self.pulse.now(), core.age(arrival.ticket)));
         self.ask(core, arrival, search)
@@ -243,7 +244,7 @@ impl Icscf {
             search.wishes.choose(scscfs, search.user, |member, name| {
                 (self.draining[member.index()].load(Relaxed) || core.is_drained(name))
                     == is_draining
-                    && !search.tried.contains(member)
+                    && !search.tried.contains(&stable_hash(name))
                     && core.may_be_up(name)
             })
         });
@@ -258,8 +259,9 @@ impl Icscf {
         };
         self.counters.selections.bump();
         core.watch_for_failure(arrival.ticket);
-        search.send_to(core, arrival, scscfs[chosen.index()].name.as_bytes());
-        search.tried.set(chosen, true);
+        let name = scscfs[chosen.index()].name.as_bytes();
+        search.send_to(core, arrival, name);
+        search.tried.push(stable_hash(name));
         self.notes.set(arrival.ticket, search);
         Ok(())
     }
@@ -267,7 +269,7 @@ impl Icscf {
 
 impl Search {
     fn new(purpose: Purpose) -> Search {
-        let (wishes, tried) = (Wishes::default(), Members::NONE);
+        let (wishes, tried) = (Wishes::default(), SmallVec::new());
         Search {
             purpose,
             user: 0,

@@ -98,3 +98,24 @@ fn every_connection_returns_after_a_restart_of_the_instance() {
     network.wait(3000);
     assert_eq!((network.crossings(), network.hss.len()), (0, 4));
 }
+
+#[test]
+fn connections_that_a_reload_makes_needless_bring_their_answers_before_they_are_closed() {
+    let mut network = Network::start(4);
+    network.everyone_asks();
+    network.sim.begin_reload(&ONE.config()).unwrap();
+    let Network { sim, hss, .. } = &mut network;
+    for &(conn, _) in &*hss {
+        // A server answers a DPR at once, and its other work takes time.
+        for request in messages(&sim.read(conn)).iter().rev() {
+            sim.write(conn, &request.answer("hss0.ims.test", result::SUCCESS).0);
+        }
+    }
+    network.assert_everyone_is_answered();
+    for _ in 0..30 {
+        network.wait(100);
+        network.crossings();
+    }
+    let open = network.hss.iter().filter(|(conn, _)| !network.sim.is_closed(*conn));
+    assert_eq!((open.count(), network.sim.metric("diameter_failovers_total")), (1, 0));
+}

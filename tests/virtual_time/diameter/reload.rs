@@ -265,3 +265,56 @@ fn positions_are_used_again_however_many_instances_come_and_go() {
     }
     assert_eq!(world.sim.node.pools()[0].2.positions().count(), 128);
 }
+
+#[test]
+fn a_pool_keeps_its_connections_when_it_takes_the_name_of_one_that_has_gone() {
+    let mut world = start(&config("", &[("a", &[0]), ("b", &[1])]), 2);
+    world.reload(&config("", &[("b", &[1])]));
+    world.advance(ms(3000));
+    let report =
+        world.reload(&(config("", &[("a", &[1])]) + "[[diameter.route]]\npool = 'a.ims.test'"));
+    assert_eq!((report.added.len(), report.removed.len()), (0, 0));
+    assert_eq!((world.server_of(&unaddressed(1)), world.sim.dials(hss_address(1))), (1, 1));
+}
+
+#[test]
+fn a_shorter_timeout_does_not_cut_off_what_waits_at_a_removed_instance() {
+    let mut world = start(&(of(&[0]) + "answer_timeout = '5s'"), 2);
+    world.hss[0].mood = Mood::Holding;
+    let requests = uars(4);
+    world.send_all(&requests);
+    world.reload(&(of(&[1]) + "answer_timeout = '100ms'"));
+    world.advance(ms(1000));
+    assert!(!has_had_a_dpr(&world.hss[0]));
+    answer_all(&mut world, 0);
+    assert_eq!(world.codes_for(&requests), [result::SUCCESS; 4]);
+}
+
+#[test]
+fn a_clients_first_limit_counts_the_requests_that_wait_already() {
+    let mut world = start(&of(&[0]), 2);
+    world.hss[0].mood = Mood::Holding;
+    world.send_all(&uars(3));
+    let from = "from = '10.1.0.0/16'";
+    world.reload(&of(&[0]).replace(from, &format!("{from}, max_in_flight = 5")));
+    for _ in 0..2 {
+        world.send_all(&uars(8));
+        assert_eq!(world.hss[0].inbox.len(), 5);
+        answer_all(&mut world, 0);
+    }
+}
+
+#[test]
+fn an_instance_that_returns_is_not_blamed_for_the_end_of_its_old_connection() {
+    let mut world = start(&of(&[0]), 2);
+    world.reload(&of(&[1]));
+    world.hss[0].mood = Mood::Mute;
+    world.advance(ms(1500));
+    assert!(has_had_a_dpr(&world.hss[0]));
+    let old = world.hss[0].conn.take().unwrap();
+    world.hss[0].mood = SERVING;
+    world.reload(&of(&[0]));
+    world.advance(ms(1500));
+    world.sim.close(old);
+    assert_eq!(world.server_of(&Msg::uar(1)), 0);
+}

@@ -39,3 +39,15 @@ fn a_raised_limit_lets_the_next_user_in_and_keeps_the_last() {
         assert_eq!(world.metric("core", "pcscf_registrations"), 2);
     }
 }
+
+#[test]
+fn a_search_that_is_under_way_knows_which_scscf_it_has_tried_when_the_list_changes() {
+    let mut world = Core::separate(1).start();
+    let [mut alice, ..] = users(&mut world);
+    world.set_frozen("scscf1", true);
+    let request = alice.registration();
+    alice.send(&mut world, &request);
+    world.reload("icscf", &format!("{{ name = '{}', capabilities = [1] }}, ", SCSCF1.uri()), "");
+    world.advance(secs(1));
+    world.expect(alice.peer, "401");
+}

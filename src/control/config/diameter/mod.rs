@@ -26,7 +26,7 @@ pub use routes::{Action, Route};
 use serde::Deserialize;
 pub use vocabulary::Application;
 
-use super::positions::Pool as _;
+use super::positions::{self, Pool as _};
 use super::{ByteSize, Findings, Interval, Located, Multihomed, Name};
 use crate::diameter::Party;
 use crate::diameter::subscribers::Live;
@@ -151,7 +151,7 @@ impl Diameter {
     }
 
     pub fn find_pool(&self, host: &Name) -> Option<usize> {
-        self.pools.iter().position(|pool| *pool.host == *host)
+        positions::named(&self.pools, host)
     }
 
     fn instances(&self) -> impl Iterator<Item = &Instance> {
