@@ -15,6 +15,8 @@ pub struct Wheel {
     heads: Vec<u32>,
     /// One bit a bucket, to find the next deadline without visiting each.
     occupied: Vec<u64>,
+    /// One bit for each of those words, so that a distant deadline is found as quickly.
+    occupied_words: [u64; BUCKETS / 64 / 64],
     /// Every bucket before this tick has been emptied.
     cursor: u64,
     armed: usize,
@@ -36,6 +38,7 @@ impl Wheel {
             timers: Vec::with_capacity(slots),
             heads: vec![NIL; BUCKETS],
             occupied: vec![0; BUCKETS / 64],
+            occupied_words: [0; _],
             cursor: 0,
             armed: 0,
         }
@@ -68,7 +71,9 @@ impl Wheel {
         }
         self.heads[bucket as usize] = next;
         if next == NIL {
-            self.occupied[bucket as usize / 64] &= !(1 << (bucket % 64));
+            let word = bucket as usize / 64;
+            self.occupied[word] &= !(1 << (bucket % 64));
+            self.occupied_words[word / 64] &= !(u64::from(self.occupied[word] == 0) << (word % 64));
         }
     }
 
@@ -107,6 +112,9 @@ impl Wheel {
                 return Time::from_nanos((tick + u64::from(ahead.trailing_zeros())) * TICK_NANOS);
             }
             tick += 64 - tick % 64;
+            let word = tick as usize % BUCKETS / 64;
+            let words_ahead = self.occupied_words[word / 64] >> (word % 64);
+            tick += 64 * u64::from(words_ahead.trailing_zeros().min(64 - word as u32 % 64));
         }
     }
 
@@ -123,9 +131,11 @@ impl Wheel {
         let next = std::mem::replace(&mut self.heads[bucket], slot);
         if next != NIL {
             self.timers[next as usize].previous = slot;
+        } else {
+            self.occupied[bucket / 64] |= 1 << (bucket % 64);
+            self.occupied_words[bucket / 64 / 64] |= 1 << (bucket / 64 % 64);
         }
         self.timers[slot as usize] = Timer { tick, bucket: bucket as u32, previous: NIL, next };
-        self.occupied[bucket / 64] |= 1 << (bucket % 64);
         self.armed += 1;
     }
 }
