@@ -41,13 +41,7 @@ impl Config {
             let message = format!("{} has no room for the old beside the new", *pool);
             findings.error(pool.span(), message).help("remove in one reload, and add in the next");
         }
-        let (wanted, mut warnings) = wanted.with_subscribers(findings)?;
-        if let [Some(old), Some(new)] = [self, &wanted].map(|it| it.diameter.as_ref()?.table.get())
-            && let Err(why) = old.admits(&new.table())
-        {
-            warnings.error(warnings.first("subscribers"), why);
-            return Err(warnings);
-        }
+        let (wanted, warnings) = wanted.with_subscribers(findings)?;
         let changed_keys = changes.iter().map(Change::to_string).collect();
         Ok(Succession { interim, wanted, changed_keys, warnings })
     }

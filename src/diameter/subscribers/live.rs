@@ -73,7 +73,9 @@ impl Live {
             for heading in ignored {
                 tracing::warn!("{}: the column {heading:?} is ignored", self.path.display());
             }
-            self.admits(&table)?;
+            if table.rows == 0 {
+                tracing::warn!("{}: this table has no rows", self.path.display());
+            }
             let changed = || format!("{} changed while it was read", self.path.display());
             if stamp(&self.path) == before { Ok(table) } else { Err(changed()) }
         });
@@ -83,17 +85,6 @@ impl Live {
         let table = Arc::new(outcome?);
         history.retired.push(self.table.swap(table.clone()));
         Ok(table.rows)
-    }
-
-    /// A file that has only its headings left is more likely a failed export than meant.
-    pub fn admits(&self, next: &Table) -> Result<(), String> {
-        match (self.table().rows, next.rows) {
-            (rows @ 1.., 0) => Err(format!(
-                "the table would go from {rows} rows to none: if that is meant, take `subscribers` \
-                 out of the configuration, or restart"
-            )),
-            _ => Ok(()),
-        }
     }
 
     pub fn announce(&self) {

@@ -35,6 +35,9 @@ fn the_document_is_valid_and_every_operation_answers_as_it_says() {
         record("GET", path, none, 200);
     }
     record("GET", "/v1/users/{id}", none, 404);
+    record("POST", "/v1/reload", none, 200);
+    record("POST", "/v1/instances/{name}/drain", none, 404);
+    record("POST", "/v1/instances/{name}/enable", none, 404);
     record("POST", "/v1/nodes", &node, 201);
     record("POST", "/v1/nodes", &node, 409);
     record("GET", "/v1/nodes", none, 200);

@@ -190,12 +190,6 @@ fn a_new_file_takes_effect_while_requests_wait_and_a_bad_one_does_not() {
         world.kill(1);
         assert_eq!(world.codes_for(&waiting), [result::SUCCESS; 2]);
 
-        fs::write(&file, "imsi,pool\r\n,\r\n").unwrap();
-        assert!(live.reload().unwrap_err().contains("from 2 rows to none"));
-        let (running, same) = (world.sim.node.edition(), pools(&key, POOLS, route));
-        let refusal = running.config.succession(same.as_bytes(), 1, false).err().unwrap();
-        assert!(refusal.to_string().contains("from 2 rows to none"), "{refusal}");
-
         fs::write(&file, "imsi,pool\n00101*,c.ims.test\n").unwrap();
         assert!(live.reload().unwrap_err().ends_with(":2: no pool is called \"c.ims.test\""));
         assert_eq!(world.server_of(&Msg::uar(1)), 2);
