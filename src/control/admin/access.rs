@@ -31,11 +31,7 @@ pub async fn guard(
     request: Request,
     next: Next,
 ) -> Response {
-    let edition = server.node.edition();
-    let token = edition.config.admin.as_ref().and_then(|admin| admin.token.as_ref());
-    let verdict = admit(access, token, ip, request.headers());
-    drop(edition);
-    let response = match verdict {
+    let response = match server.admit(access, ip, request.headers()) {
         Ok(()) => next.run(request).await,
         Err(problem) => {
             if request.headers().contains_key(AUTHORIZATION) {
@@ -47,6 +43,19 @@ pub async fn guard(
         }
     };
     ([(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")], response).into_response()
+}
+
+impl Server {
+    /// By the token that is in force now.
+    pub(super) fn admit(
+        &self,
+        access: Access,
+        from: IpAddr,
+        headers: &HeaderMap,
+    ) -> Result<(), Problem> {
+        let edition = self.node.edition();
+        admit(access, edition.config.admin.as_ref().and_then(|it| it.token.as_ref()), from, headers)
+    }
 }
 
 fn admit(

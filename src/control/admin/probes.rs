@@ -1,17 +1,18 @@
 //! What machines ask, outside `/v1`: the metrics, and whether the node is alive and ready.
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::response::IntoResponse;
-use axum::routing::get;
+use axum::routing::{MethodRouter, get};
+use axum::{Extension, Router};
 
-use super::Server;
 use super::access::{Access, guard};
+use super::{Caller, Server};
 use crate::control::inside::health;
 use crate::control::metrics::{self, Format};
+use crate::control::node::Node;
 
 pub fn router(server: &Server) -> Router<Server> {
     let mut scrape = get(scrape);
@@ -20,8 +21,8 @@ pub fn router(server: &Server) -> Router<Server> {
     }
     Router::new()
         .route("/metrics", scrape)
-        .route("/healthz", get(async |it: State<Server>| verdict(health::faults(&it.node))))
-        .route("/readyz", get(async |it: State<Server>| verdict(health::problems(&it.node))))
+        .route("/healthz", probe(health::faults))
+        .route("/readyz", probe(health::problems))
 }
 
 async fn scrape(State(server): State<Server>, headers: HeaderMap) -> impl IntoResponse {
@@ -33,10 +34,16 @@ async fn scrape(State(server): State<Server>, headers: HeaderMap) -> impl IntoRe
     ([(CONTENT_TYPE, format.content_type())], metrics::render_as(&server.node, format))
 }
 
-fn verdict(problems: Vec<String>) -> impl IntoResponse {
-    let (status, text) = match problems.is_empty() {
-        true => (StatusCode::OK, "ok".to_owned()),
-        false => (StatusCode::SERVICE_UNAVAILABLE, problems.join("\n")),
-    };
-    (status, [(CACHE_CONTROL, "no-store")], text + "\n")
+/// Anyone may learn whether all is well. The reasons name pools, so they are for those who may read the API.
+fn probe(find: fn(&Node) -> Vec<String>) -> MethodRouter<Server> {
+    get(async move |server: State<Server>, caller: Extension<Caller>, headers: HeaderMap| {
+        let (status, text) = match find(&server.node).join("\n") {
+            reasons if reasons.is_empty() => (StatusCode::OK, "ok".to_owned()),
+            reasons if server.admit(Access::Local, caller.ip, &headers).is_ok() => {
+                (StatusCode::SERVICE_UNAVAILABLE, reasons)
+            }
+            _ => (StatusCode::SERVICE_UNAVAILABLE, "not ok".to_owned()),
+        };
+        (status, [(CACHE_CONTROL, "no-store")], text + "\n")
+    })
 }

@@ -38,13 +38,15 @@ impl Findings {
         self.list.is_empty()
     }
 
-    /// Each in one line, for the log and the API.
+    /// Each in one line, the errors first, for the log and the API.
     pub fn lines(&self) -> Vec<String> {
         let line = |finding: &Finding| match &finding.help {
             Some(help) => format!("{}: {help}", self.headline(finding)),
             None => self.headline(finding),
         };
-        self.list.iter().map(line).collect()
+        let (errors, warnings): (Vec<_>, Vec<_>) =
+            self.list.iter().partition(|it| it.severity == Severity::Error);
+        errors.into_iter().chain(warnings).map(line).collect()
     }
 
     fn headline(&self, Finding { severity, span, message, .. }: &Finding) -> String {

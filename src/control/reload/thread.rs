@@ -14,6 +14,7 @@ use super::{Reloaded, Reloader};
 use crate::control::node::Node;
 use crate::control::systemd;
 use crate::diameter::subscribers::Watcher;
+use crate::worker::Phase;
 
 /// Those that wait are all served by the next reload.
 const MAX_ASKERS: usize = 16;
@@ -92,6 +93,11 @@ impl Clerk {
             self.reloader.poll(node.clock.now());
             let Ok(first) = inbox.recv_timeout(IDLE_TICK) else { continue };
             let askers = Vec::from_iter(inbox.try_iter().take(MAX_ASKERS).chain([first]));
+            if node.phase.load() != Phase::Running {
+                let refusal = || Err(vec!["the node is shutting down".to_owned()]);
+                askers.into_iter().for_each(|asker| _ = asker.send(refusal()));
+                continue;
+            }
             systemd::reloading();
             let outcome = self.reload();
             desk.is_stale.store(outcome.is_err(), Relaxed);

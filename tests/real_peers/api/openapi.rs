@@ -35,7 +35,8 @@ fn the_document_is_valid_and_every_operation_answers_as_it_says() {
         record("GET", path, none, 200);
     }
     record("GET", "/v1/users/{id}", none, 404);
-    record("POST", "/v1/reload", none, 200);
+    // The files of its certificate are gone by now.
+    record("POST", "/v1/reload", none, 422);
     record("POST", "/v1/instances/{name}/drain", none, 404);
     record("POST", "/v1/instances/{name}/enable", none, 404);
     record("POST", "/v1/nodes", &node, 201);
