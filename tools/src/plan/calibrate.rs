@@ -77,19 +77,38 @@ pub fn fill(cores: Cores, effort: Effort) -> Result<(Bed, ByNode)> {
 }
 
 /// Measures each sample once. After each, `between` is told how many are done.
+///
+/// Procedures of one kind march in step, so a node gets them in larger batches than real traffic
+/// allows. Each node's times are therefore scaled to what it takes for all the samples in a jumble.
 pub fn round(
     bed: &mut Bed,
     effort: Effort,
     mut between: impl FnMut(&mut Bed, usize) -> Result<()>,
 ) -> Result<Vec<Sample>> {
-    let mut samples = Vec::new();
+    let each = (2 * effort.batch()).div_ceil(Samples::OF_COSTS.all().count());
+    let (mut samples, first_jumble) = (Vec::new(), jumble(bed, each)?);
     for procedure in Samples::OF_COSTS.all() {
         let mut cpu_microseconds = bed.measure(vec![procedure; effort.batch()])?.cpu_seconds;
         cpu_microseconds.values_mut().for_each(|time| *time *= 1e6 / effort.batch() as f64);
         samples.push(Sample { procedure, cpu_microseconds });
         between(bed, samples.len())?;
     }
+    let last_jumble = jumble(bed, each)?;
+    for node in Party::NODES {
+        let jumbled = 1e6 * (first_jumble[&node] + last_jumble[&node]) / (2 * each) as f64;
+        let apart: f64 = samples.iter().map(|it| it.cpu_microseconds[&node]).sum();
+        for sample in &mut samples {
+            sample.cpu_microseconds.entry(node).and_modify(|time| *time *= jumbled / apart);
+        }
+    }
     Ok(samples)
+}
+
+/// Each node's CPU seconds for so many of `each` sample, in random order.
+fn jumble(bed: &mut Bed, each: usize) -> Result<ByNode> {
+    let mut all = Vec::from_iter(Samples::OF_COSTS.all().flat_map(|it| vec![it; each]));
+    fastrand::shuffle(&mut all);
+    Ok(bed.measure(all)?.cpu_seconds)
 }
 
 pub fn median(values: impl Iterator<Item = f64>) -> f64 {
