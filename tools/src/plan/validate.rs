@@ -40,7 +40,7 @@ const MIX_SIZE: usize = 20;
 #[derive(Args)]
 pub struct Validate {
     /// How many times to calibrate, and to measure each mix; medians are shown
-    #[arg(long, default_value_t = 9, value_parser = value_parser!(u8).range(1..))]
+    #[arg(long, default_value_t = 21, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
     /// The users who are registered. A measurement has a fortieth as many procedures, up to 1,000
     #[arg(long, default_value_t = Effort::DEFAULT_USERS, value_parser = value_parser!(u64).range(Effort::USERS))]
