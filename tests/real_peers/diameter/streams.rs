@@ -71,6 +71,8 @@ fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
         let node = Node::start(&config(workers, 1).replace("[diameter]", limited));
         let (mut hss, mut slow) = (Socket::hss(1), Socket::client("icscf.ims.test"));
         wait_until_up(&node, 1);
+        // How much of the program itself is resident depends on the kernel.
+        let at_rest = peak_memory(&node);
         thread::spawn(move || {
             while let Some(request) = hss.try_receive() {
                 hss.reply(&request, result::SUCCESS);
@@ -96,6 +98,7 @@ fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
         let mut ids: Vec<_> = (0..REQUESTS).map(|_| slow.receive().header().hop_by_hop).collect();
         ids.sort_unstable();
         assert!(ids.into_iter().eq(0..REQUESTS as u32));
-        assert!(peak_memory(&node) < REQUESTS * SIZE / 2, "{} bytes", peak_memory(&node));
+        let grown = peak_memory(&node) - at_rest;
+        assert!(grown < REQUESTS * SIZE / 3, "{grown} bytes");
     }
 }
