@@ -1,4 +1,4 @@
-//! The bench's search, failover and report. The targets are so loose that no test depends on speed.
+//! The bench's search, latency, crowds, failover and report. The targets are so loose that no test depends on speed.
 
 #[path = "../../tests/support/needs.rs"]
 mod needs;
@@ -148,6 +148,48 @@ fn every_subject_of_the_bench_holds_a_light_load_and_the_page_agrees_with_the_js
 }
 
 #[test]
+fn the_bare_relay_gets_imsplanes_half_load_and_the_page_has_the_round_trips() {
+    if !has_two_cores() {
+        return;
+    }
+    let run = run(&mut lab("bench --latency --rounds 1 --duration 100ms"));
+    let cells: [(usize, Field); 2] = [(1, |it| &it["p50_us"]), (2, |it| &it["p99_us"])];
+    assert!(run.output.status.success() && run.assert_agrees("latency", "paths", &cells) >= 4);
+    for path in run.json["latency"]["paths"].as_array().unwrap() {
+        let rate = |at: usize| &path["subjects"][at]["measured"]["half_load"]["exchanges_a_second"];
+        assert!(rate(0).as_f64() > Some(0.0) && rate(0) == rate(2) && rate(1).is_null(), "{path}");
+        let ratio = path["times_bare_relay"]["half_load_p99"].as_f64().unwrap();
+        assert!(run.section("latency").contains(&format!("p99 {ratio:.2}x.")));
+    }
+}
+
+#[test]
+fn each_crowd_is_served_and_compared_with_the_small_case() {
+    if !has_two_cores() {
+        return;
+    }
+    let paths = "cx-peers cx-pool message-idle message-pool";
+    let sizes = "--peers 150 --instances 5 --idle-connections 1100";
+    let run = run(&mut lab(&format!("bench {paths} {sizes} --rounds 1 --duration 50ms")));
+    let rate: Field = |it| &it["messages_a_second"];
+    assert!(run.output.status.success());
+    assert_eq!(run.assert_agrees("throughput", "paths", &[(1, rate)]), 15);
+    let paths = run.json["throughput"]["paths"].as_array().unwrap();
+    for subjects in paths.iter().map(|it| it["subjects"].as_array().unwrap()) {
+        let rate_of = |it: &Value| rate(&it["measured"]).as_f64().unwrap();
+        for crowded in subjects {
+            let Some((name, _)) = crowded["name"].as_str().unwrap().split_once(", ") else {
+                continue;
+            };
+            let small = subjects.iter().find(|it| it["name"] == name).unwrap();
+            let share = crowded["measured"]["share_of_small_case"].as_f64().unwrap();
+            assert!((share - rate_of(crowded) / rate_of(small)).abs() < 1e-9, "{crowded}");
+        }
+    }
+    assert!(paths[2]["subjects"][1]["measured"]["bytes_a_connection"].as_u64() > Some(0));
+}
+
+#[test]
 fn every_subject_fails_over_and_a_frozen_instance_costs_its_timeout() {
     if !has_two_cores() {
         return;
@@ -215,6 +257,8 @@ fn a_wrong_argument_or_a_silent_node_is_named() {
         ("--search --first-rate 0", "at least 10"),
         ("--search --p99 10", "with its unit"),
         ("cx-table --search", "cx, message or call"),
+        ("call --latency", "--latency takes cx or message"),
+        ("cx-pool --instances 129", "2..=128"),
         ("call --failover", "cx or message"),
         ("--failover --failover-rate 10M", "over 10M exchanges"),
         ("--fault true", "`bench diameter`"),

@@ -1,8 +1,10 @@
 //! `imsplane-lab bench`: imsplane beside its peers and a bare relay, each on the same one core.
 
 pub mod bare;
+mod crowd;
 mod failover;
 mod goal;
+mod latency;
 mod open_loop;
 mod page;
 mod peers;
@@ -22,12 +24,13 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, ValueEnum};
+use crowd::{Crowd, Sizes};
 use failover::Watch;
 use goal::Goal;
 use imsplane_hw::cores;
 use peers::Peer;
 pub use report::print_machine;
-use results::Results;
+use results::{Outcome, Results};
 use table::Rows;
 use trial::{Subject, Traffic, Trial};
 use wire::Io;
@@ -42,11 +45,14 @@ use crate::traffic::Aim;
 pub struct Bench {
     #[command(subcommand)]
     target: Option<Aim>,
-    /// The paths to measure [default: all]
+    /// The paths to measure [default: all but the crowds]
     paths: Vec<Path>,
     /// Measure the most that each subject forwards [default, unless another is chosen]
     #[arg(long)]
     throughput: bool,
+    /// Measure the round trip with one request in flight, and at half of full load
+    #[arg(long)]
+    latency: bool,
     /// Search for the highest rate that holds the target
     #[arg(long, global = true)]
     search: bool,
@@ -90,6 +96,8 @@ pub struct Bench {
     #[arg(long, global = true, value_name = "COMMAND")]
     fault: Option<String>,
     #[command(flatten)]
+    sizes: Sizes,
+    #[command(flatten)]
     goal: Goal,
     #[command(flatten)]
     watch: Watch,
@@ -111,6 +119,14 @@ enum Path {
     Call,
     /// The same over DPDK on memif, in IP fragments
     CallDpdk,
+    /// A crowd: `cx` with many clients
+    CxPeers,
+    /// A crowd: `cx` with many instances
+    CxPool,
+    /// A crowd: `message` beside many idle TCP connections
+    MessageIdle,
+    /// A crowd: `message` with many instances
+    MessagePool,
 }
 
 #[derive(Clone, Copy, serde::Serialize)]
@@ -120,15 +136,25 @@ pub struct Cores {
 }
 
 impl Path {
+    const USUAL: [Path; 7] = [
+        Path::Cx,
+        Path::CxTable,
+        Path::Message,
+        Path::MessageAfXdp,
+        Path::MessageDpdk,
+        Path::Call,
+        Path::CallDpdk,
+    ];
+
     fn name(self) -> String {
         self.to_possible_value().map(|it| it.get_name().to_owned()).unwrap_or_default()
     }
 
     fn parts(self, users: Population) -> (Traffic, Io) {
         match self {
-            Path::Cx => (Traffic::Cx, Io::Kernel),
+            Path::Cx | Path::CxPeers | Path::CxPool => (Traffic::Cx, Io::Kernel),
             Path::CxTable => (Traffic::CxAmong(users), Io::Kernel),
-            Path::Message => (Traffic::Message, Io::Kernel),
+            Path::Message | Path::MessageIdle | Path::MessagePool => (Traffic::Message, Io::Kernel),
             Path::MessageAfXdp => (Traffic::Message, Io::AfXdp),
             Path::MessageDpdk => (Traffic::Message, Io::Dpdk),
             Path::Call => (Traffic::Call, Io::Kernel),
@@ -139,15 +165,30 @@ impl Path {
     /// imsplane's, and then those that it is compared with. The peers have only kernel sockets.
     fn trials(self, bench: &Bench) -> Vec<Trial> {
         let (traffic, io) = self.parts(Population(bench.subscribers));
-        if self == Path::CxTable {
-            let tables = [Rows::Imsis, Rows::Users, Rows::Ranges].map(Subject::Table);
-            let subjects = [Subject::Imsplane].into_iter().chain(tables);
-            return subjects.map(|subject| Trial { traffic, io, subject }).collect();
+        let plain = |subject| Trial { traffic, io, subject, crowd: None };
+        let [ours, bare] = [Subject::Imsplane, Subject::BareRelay].map(plain);
+        let among = |trial, crowd| Trial { crowd: Some(crowd), ..trial };
+        let Sizes { peers, instances, idle_connections } = bench.sizes;
+        match self {
+            Path::CxTable => {
+                let tables = [Rows::Imsis, Rows::Users, Rows::Ranges].map(Subject::Table);
+                [ours].into_iter().chain(tables.map(plain)).collect()
+            }
+            Path::CxPeers => {
+                let [quiet, busy] =
+                    [Crowd::QuietPeers, Crowd::BusyPeers].map(|it| it(peers.into()));
+                vec![ours, among(ours, quiet), among(ours, busy), bare, among(bare, busy)]
+            }
+            Path::CxPool | Path::MessagePool => {
+                let pool = Crowd::Instances(instances.into());
+                vec![ours, among(ours, pool), bare, among(bare, pool)]
+            }
+            Path::MessageIdle => vec![ours, among(ours, Crowd::Idle(idle_connections as usize))],
+            _ => {
+                let peer = if traffic == Traffic::Cx { Peer::FreeDiameter } else { Peer::Kamailio };
+                vec![ours, Trial { io: Io::Kernel, ..plain(Subject::Peer(peer)) }, bare]
+            }
         }
-        let peer = if traffic == Traffic::Cx { Peer::FreeDiameter } else { Peer::Kamailio };
-        [(Subject::Imsplane, io), (Subject::Peer(peer), Io::Kernel), (Subject::BareRelay, io)]
-            .map(|(subject, io)| Trial { traffic, io, subject })
-            .into()
     }
 }
 
@@ -157,6 +198,8 @@ impl Bench {
         let [can_search, can_fail_over] = self.can_measure();
         ensure!(can_search || !self.search, "--search takes cx, message or call");
         ensure!(can_fail_over || !self.failover, "--failover takes cx or message");
+        let has_latency = latency::PATHS.iter().any(|path| self.paths().contains(path));
+        ensure!(has_latency || !self.latency, "--latency takes cx or message");
         let is_for_target = self.name.is_some() || self.fault.is_some();
         ensure!(
             self.target.is_some() || !is_for_target,
@@ -176,7 +219,7 @@ impl Bench {
     }
 
     fn measure_subjects(&mut self, results: &mut Results) -> Result<()> {
-        if !(self.throughput || self.search || self.failover || self.costs) {
+        if !(self.throughput || self.latency || self.search || self.failover || self.costs) {
             let [search, failover] = self.can_measure().map(|it| it && self.html.is_some());
             (self.throughput, self.search, self.failover) = (true, search, failover);
         }
@@ -189,6 +232,7 @@ impl Bench {
             print_machine();
             println!("Subject on core {}, load and far end on core {}.", cores.node, cores.load);
         }
+        results.latency = self.latency.then(|| latency::measure(self, cores, &privileges));
         results.search = self.search.then(|| self.search_subjects(cores, &privileges));
         results.failover = self.failover.then(|| self.fail_subjects_over(cores, &privileges));
         let effort = Effort { users: self.users, rounds: self.rounds.into() };
@@ -203,7 +247,7 @@ impl Bench {
     }
 
     fn paths(&self) -> &[Path] {
-        if self.paths.is_empty() { Path::value_variants() } else { &self.paths }
+        if self.paths.is_empty() { &Path::USUAL } else { &self.paths }
     }
 
     fn wants(&self, subject: Subject) -> bool {
@@ -237,8 +281,15 @@ impl Privileges {
         Privileges { is_root: nix::unistd::geteuid().is_root(), isolation: network::isolate() }
     }
 
+    /// No rounds yet, or why there will be none.
+    fn begin<T>(&self, trial: Trial) -> Outcome<Vec<T>> {
+        let obstacle = self.allow(trial).err().map(|why| format!("{why:#}"));
+        obstacle.map_or(Outcome::Measured(Vec::new()), Outcome::Skipped)
+    }
+
     /// The error says why the trial is skipped.
-    fn allow(&self, Trial { io, subject, .. }: Trial) -> Result<()> {
+    fn allow(&self, Trial { io, subject, crowd, .. }: Trial) -> Result<()> {
+        crowd.map(Crowd::make_room).transpose()?;
         ensure!(io != Io::Dpdk || cfg!(feature = "dpdk"), "build with `--features dpdk`");
         ensure!(io != Io::AfXdp || self.is_root, "AF_XDP needs root");
         if let Subject::Peer(peer) = subject {

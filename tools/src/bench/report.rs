@@ -49,17 +49,13 @@ pub(super) fn print_table(bench: &Bench, paths: &[Path], results: &[Rounds]) {
         let trials = path.trials(bench);
         let (name, in_flight) = (path.name(), trials[0].in_flight());
         println!("{name}: {}, {in_flight} in flight", describe(trials[0]));
-        let ours = match outcome(trials[0]) {
-            Some(Outcome::Measured(rounds)) => Some(&rounds[..]),
-            _ => None,
-        };
         for &trial in &trials {
             let label = format!("  {}", label(trial, trials[0].io));
             match outcome(trial) {
                 Some(Outcome::Skipped(why)) => println!("{label:<28} skipped: {why}"),
                 Some(Outcome::Failed(why)) => println!("{label:<28} FAILED: {why}"),
                 Some(Outcome::Measured(rounds)) => {
-                    print_figures(&label, trial, rounds, ours);
+                    print_figures(&label, trial, rounds, rounds_of(trials[0], results), results);
                     marks.push(mark(median(rounds)));
                 }
                 None => {}
@@ -85,22 +81,31 @@ fn mark(figures: &Figures) -> char {
     }
 }
 
-fn print_figures(label: &str, trial: Trial, rounds: &[Figures], ours: Option<&[Figures]>) {
-    let (figures, beside, ours) = (median(rounds), ours.unwrap_or_default(), ours.map(median));
-    let percent = |share: f64| format!("{:.0}%", share * 100.0);
-    let rate = figures.exchanges_a_second;
+fn print_figures(
+    label: &str,
+    trial: Trial,
+    rounds: &[Figures],
+    ours: Option<&[Figures]>,
+    results: &[Rounds],
+) {
+    let (figures, ours) = (median(rounds), ours.map(median));
+    let (rate, share) = (figures.exchanges_a_second, share_of_small_case(trial, results));
     let ratio = match (trial.subject, ours.map(|ours| ours.exchanges_a_second / rate)) {
-        (Subject::Peer(_), Some(ratio)) => format!("{ratio:.1}x"),
-        (Subject::BareRelay, Some(ratio)) => percent(ratio),
-        (Subject::Table(_), Some(_)) => format!("at {}", percent(median_ratio(rounds, beside))),
-        _ => String::new(),
+        _ if trial.crowd.is_some() => crowded_ratio(trial, results),
+        (Subject::Peer(_), Some(ratio)) => Some(format!("{ratio:.1}x")),
+        (Subject::BareRelay, Some(ratio)) => Some(percent(ratio)),
+        _ => share.map(|it| format!("at {}", percent(it))),
     };
     let note = match (trial.traffic, trial.subject, ours) {
-        (Traffic::Call, ..) => format!("{} calls/s", count(rate)),
+        (Traffic::Call, ..) => Some(format!("{} calls/s", count(rate))),
         (Traffic::CxAmong(users), Subject::Table(_), Some(plain)) => {
-            format!("{} bytes a row", figures.resident.saturating_sub(plain.resident) / users.0)
+            let bytes = figures.resident.saturating_sub(plain.resident) / users.0;
+            Some(format!("{bytes} bytes a row"))
         }
-        _ => String::new(),
+        (_, Subject::BareRelay, _) => share.map(|it| format!("itself at {}", percent(it))),
+        _ => {
+            figures.bytes_a_connection.map(|it| format!("{} bytes a connection", count(it as f64)))
+        }
     };
     let cells = [
         label,
@@ -110,9 +115,13 @@ fn print_figures(label: &str, trial: Trial, rounds: &[Figures], ours: Option<&[F
         &time(figures.p99),
         &percent(figures.subject_awake),
         &percent(figures.generator_busy),
-        &ratio,
+        &ratio.unwrap_or_default(),
     ];
-    print_row(cells, &note);
+    print_row(cells, &note.unwrap_or_default());
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
 }
 
 fn print_row([label, rate, spread, median, p99, cpu, generator, ratio]: [&str; 8], note: &str) {
@@ -135,13 +144,39 @@ pub fn median(rounds: &[Figures]) -> &Figures {
     rounds[rounds.len() / 2]
 }
 
+/// The median, of one value or more.
+pub fn middle(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn rounds_of(trial: Trial, results: &[Rounds]) -> Option<&[Figures]> {
+    Some(results.iter().find(|it| it.0 == trial)?.1.measured()?)
+}
+
 /// Round by round, which a change in the machine's speed disturbs less than a ratio of medians.
-fn median_ratio(rounds: &[Figures], beside: &[Figures]) -> f64 {
-    let ratio =
-        |(one, other): (&Figures, &Figures)| one.exchanges_a_second / other.exchanges_a_second;
-    let mut ratios: Vec<_> = rounds.iter().zip(beside).map(ratio).collect();
-    ratios.sort_by(f64::total_cmp);
-    ratios[ratios.len() / 2]
+fn median_ratio(trial: Trial, beside: Trial, results: &[Rounds]) -> Option<f64> {
+    let pairs = rounds_of(trial, results)?.iter().zip(rounds_of(beside, results)?);
+    Some(middle(pairs.map(|(one, other)| one.exchanges_a_second / other.exchanges_a_second)))
+}
+
+/// None if the trial is the small case.
+pub fn share_of_small_case(trial: Trial, results: &[Rounds]) -> Option<f64> {
+    let small = match trial.subject {
+        Subject::Table(_) => Trial { subject: Subject::Imsplane, ..trial },
+        _ => trial.crowd.map(|_| Trial { crowd: None, ..trial })?,
+    };
+    median_ratio(trial, small, results)
+}
+
+/// imsplane in a crowd is compared with itself outside it, and the bare relay with imsplane in it.
+pub fn crowded_ratio(trial: Trial, results: &[Rounds]) -> Option<String> {
+    let ours = trial.crowd.map(|_| Trial { subject: Subject::Imsplane, ..trial })?;
+    match trial == ours {
+        true => share_of_small_case(trial, results).map(|it| format!("at {}", percent(it))),
+        false => median_ratio(ours, trial, results).map(percent),
+    }
 }
 
 pub fn label(trial: Trial, path_io: Io) -> String {
@@ -149,6 +184,7 @@ pub fn label(trial: Trial, path_io: Io) -> String {
     if let Subject::Peer(peer) = trial.subject {
         label.extend(peer.version().map(|version| format!(" {version}")));
     }
+    label.extend(trial.crowd.map(|crowd| format!(", {}", crowd.describe())));
     if trial.io != path_io { label + " (kernel)" } else { label }
 }
 

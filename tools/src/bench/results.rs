@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use super::Cores;
 use super::failover::Failover;
+use super::latency::Latency;
 use super::search::Search;
 use super::throughput::Throughput;
 
@@ -27,6 +28,8 @@ pub struct Results {
     pub cores: Option<Cores>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub throughput: Option<Throughput>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency: Option<Latency>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub search: Option<Search>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -77,6 +80,7 @@ impl Results {
             machine: Machine::this(),
             cores: None,
             throughput: None,
+            latency: None,
             search: None,
             failover: None,
             costs: None,
@@ -85,6 +89,7 @@ impl Results {
 
     pub fn has_failure(&self) -> bool {
         self.throughput.iter().flat_map(|it| &it.paths).any(Group::has_failure)
+            || self.latency.iter().flat_map(|it| &it.paths).any(|it| it.group.has_failure())
             || self.search.iter().flat_map(|it| &it.paths).any(Group::has_failure)
             || self.failover.iter().flat_map(|it| &it.cases).any(|it| it.group.has_failure())
     }
@@ -112,6 +117,20 @@ impl Machine {
 impl<T> From<Result<T>> for Outcome<T> {
     fn from(result: Result<T>) -> Outcome<T> {
         result.map_or_else(|error| Outcome::Failed(format!("{error:#}")), Outcome::Measured)
+    }
+}
+
+impl<T> Outcome<T> {
+    pub fn measured(&self) -> Option<&T> {
+        if let Outcome::Measured(it) = self { Some(it) } else { None }
+    }
+
+    pub fn map<U>(&self, convert: impl FnOnce(&T) -> U) -> Outcome<U> {
+        match self {
+            Outcome::Measured(it) => Outcome::Measured(convert(it)),
+            Outcome::Skipped(why) => Outcome::Skipped(why.clone()),
+            Outcome::Failed(why) => Outcome::Failed(why.clone()),
+        }
     }
 }
 

@@ -15,6 +15,11 @@ pub trait Row {
     fn rate(&self) -> Option<Rate> {
         None
     }
+
+    /// Stands in for the ratio to the first subject, where that is not the one to compare with.
+    fn comparison(&self) -> Option<String> {
+        None
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -32,7 +37,7 @@ impl fmt::Display for Rate {
 
 impl<T> Entry<T> {
     pub fn measured(&self) -> Option<&T> {
-        if let Outcome::Measured(it) = &self.outcome { Some(it) } else { None }
+        self.outcome.measured()
     }
 }
 
@@ -61,6 +66,9 @@ impl<T: Row> Group<T> {
 
     /// The first subject's rate over this one's. Two lower bounds say nothing of each other.
     pub fn ratio(&self, at: usize) -> Option<String> {
+        if let Some(own) = self.subjects.get(at)?.measured()?.comparison() {
+            return Some(own);
+        }
         let [ours, theirs] = [0, at].map(|at| self.rate(at).filter(|it| it.value > 0.0));
         let (ours, theirs) = ours.zip(theirs).filter(|_| at > 0)?;
         let bound = match (ours.is_lower_bound, theirs.is_lower_bound) {

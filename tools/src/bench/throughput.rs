@@ -32,14 +32,20 @@ pub struct Saturation {
     pub generator_busy: f64,
     pub generator_was_the_limit: bool,
     pub was_disturbed: bool,
+    /// In a crowd or with a table: the median, over the rounds, of its rate over that without.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub share_of_small_case: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bytes_a_connection: Option<u64>,
+    #[serde(skip)]
+    comparison: Option<String>,
 }
 
 pub(super) fn measure(bench: &Bench, cores: Cores, privileges: &Privileges) -> Throughput {
     let (paths, mut results) = (bench.paths(), Vec::<Rounds>::new());
     for trial in paths.iter().flat_map(|path| path.trials(bench)) {
         if bench.wants(trial.subject) && results.iter().all(|(planned, _)| *planned != trial) {
-            let obstacle = privileges.allow(trial).err().map(|why| format!("{why:#}"));
-            results.push((trial, obstacle.map_or(Outcome::Measured(vec![]), Outcome::Skipped)));
+            results.push((trial, privileges.begin(trial)));
         }
     }
 
@@ -48,7 +54,7 @@ pub(super) fn measure(bench: &Bench, cores: Cores, privileges: &Privileges) -> T
     for round in 1..=bench.rounds {
         for (trial, outcome) in &mut results {
             let Outcome::Measured(rounds) = outcome else { continue };
-            let (name, traffic) = (trial.subject.name(), report::describe(*trial));
+            let (name, traffic) = (report::label(*trial, trial.io), report::describe(*trial));
             report::show_progress(&format!("round {round}: {name}, {traffic}"));
             match trial.run(cores, bench.duration) {
                 Ok(figures) => rounds.push(figures),
@@ -68,11 +74,7 @@ pub(super) fn measure(bench: &Bench, cores: Cores, privileges: &Privileges) -> T
 fn group(path: Path, trials: &[Trial], results: &[Rounds]) -> Group<Saturation> {
     let entry = |(trial, outcome): &Rounds| Entry {
         name: report::label(*trial, trials[0].io),
-        outcome: match outcome {
-            Outcome::Measured(rounds) => Outcome::Measured(Saturation::of(*trial, rounds)),
-            Outcome::Skipped(why) => Outcome::Skipped(why.clone()),
-            Outcome::Failed(why) => Outcome::Failed(why.clone()),
-        },
+        outcome: outcome.map(|rounds| Saturation::of(*trial, rounds, results)),
     };
     let done = trials.iter().filter_map(|trial| results.iter().find(|it| it.0 == *trial));
     Group {
@@ -96,10 +98,14 @@ impl Row for Saturation {
     fn rate(&self) -> Option<Rate> {
         Some(Rate { value: self.messages_a_second, is_lower_bound: self.generator_was_the_limit })
     }
+
+    fn comparison(&self) -> Option<String> {
+        self.comparison.clone()
+    }
 }
 
 impl Saturation {
-    fn of(trial: Trial, rounds: &[Figures]) -> Saturation {
+    fn of(trial: Trial, rounds: &[Figures], results: &[Rounds]) -> Saturation {
         let figures = median(rounds);
         Saturation {
             messages_a_second: figures.exchanges_a_second * f64::from(trial.traffic.messages()),
@@ -113,6 +119,9 @@ impl Saturation {
             generator_busy: figures.generator_busy,
             generator_was_the_limit: figures.generator_busy > GENERATOR_LIMIT,
             was_disturbed: figures.was_disturbed,
+            share_of_small_case: report::share_of_small_case(trial, results),
+            bytes_a_connection: figures.bytes_a_connection,
+            comparison: report::crowded_ratio(trial, results),
         }
     }
 }

@@ -33,31 +33,37 @@ pub struct Wire {
     pub io: Io,
     pub node: SocketAddr,
     pub caller: SocketAddr,
-    pub callee: SocketAddr,
+    /// Only on kernel sockets is there more than one.
+    pub callees: Vec<SocketAddr>,
     /// The namespace of the load's end, where that is not the node's.
     load_side: Option<Namespace>,
 }
 
 impl Wire {
     /// Leaves the calling thread at the node's end.
-    pub fn lay(io: Io) -> Result<Wire> {
-        let (node, caller, callee) = match io {
+    pub fn lay(io: Io, callees: usize) -> Result<Wire> {
+        let (node, caller, callees) = match io {
             Io::Kernel => {
-                (network::free_address()?, network::free_address()?, network::free_address()?)
+                let callees = (0..callees).map(|_| network::free_address());
+                (
+                    network::free_address()?,
+                    network::free_address()?,
+                    callees.collect::<Result<_>>()?,
+                )
             }
             Io::AfXdp | Io::Dpdk => {
                 let (node, load) = (End::Node.ip(), End::Load.ip());
-                ((node, 5060).into(), (load, 5080).into(), (load, 5070).into())
+                ((node, 5060).into(), (load, 5080).into(), vec![(load, 5070).into()])
             }
         };
         let load_side = (io == Io::AfXdp).then(lay_veth).transpose()?;
-        Ok(Wire { io, node, caller, callee, load_side })
+        Ok(Wire { io, node, caller, callees, load_side })
     }
 
-    /// Moves the calling thread to the load's end, and opens the caller's and the callee's sockets.
+    /// Moves the calling thread to the load's end, and opens the caller's and the callees' sockets.
     pub fn open_load_end(&self, core: usize) -> Result<Box<dyn Port>> {
         self.load_side.iter().try_for_each(Namespace::enter)?;
-        self.io.open(End::Load, &[self.caller, self.callee], core)
+        self.io.open(End::Load, &[&[self.caller], &self.callees[..]].concat(), core)
     }
 
     pub fn trusted_network(&self) -> &'static str {

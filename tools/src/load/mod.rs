@@ -3,6 +3,7 @@
 mod idle;
 mod segmenting;
 pub mod template;
+mod watcher;
 mod window;
 
 use std::os::fd::RawFd;
@@ -12,7 +13,8 @@ use anyhow::{Result, ensure};
 pub use idle::Sleeper;
 use imsplane_hw::clock::{Clock, Time};
 pub use segmenting::SegmentingPort;
-pub use window::{Ledger, Serial, Tally, Window};
+pub use watcher::Watcher;
+pub use window::{Ledger, Pace, Serial, Tally, Window};
 
 use crate::rig::PATIENCE;
 
@@ -32,6 +34,11 @@ pub trait Flow {
     fn undelivered(&self) -> u64 {
         0
     }
+
+    /// How many instances of a large far end have had no request yet.
+    fn unreached(&self) -> usize {
+        0
+    }
 }
 
 /// What a turn left behind.
@@ -47,6 +54,7 @@ pub struct Generator {
     pub window: Window,
     /// The time that it has spent waiting for the other side.
     pub idle: Duration,
+    pause: Duration,
     flow: Box<dyn Flow>,
     clock: Clock,
     sleeper: Option<Sleeper>,
@@ -56,7 +64,7 @@ impl Generator {
     /// A generator for a core of its own, which never sleeps.
     pub fn spinning(flow: Box<dyn Flow>, in_flight: usize) -> Generator {
         let (window, clock) = (Window::new(in_flight), Clock::start());
-        Generator { window, idle: Duration::ZERO, flow, clock, sleeper: None }
+        Generator { window, idle: Duration::ZERO, pause: PAUSE, flow, clock, sleeper: None }
     }
 
     /// A generator that leaves the core to others while it waits.
@@ -75,9 +83,44 @@ impl Generator {
         Ok(())
     }
 
+    /// Runs until every instance of the far end has had a request.
+    pub fn reach_all(&mut self) -> Result<()> {
+        self.run_until(|this, elapsed| this.flow.unreached() == 0 || elapsed > PATIENCE)?;
+        ensure!(self.flow.unreached() == 0, "{} instances got no request", self.flow.unreached());
+        Ok(())
+    }
+
+    /// From now on it lets no message wait, as a measurement of latency needs.
+    pub fn stop_pausing(&mut self) {
+        self.pause = Duration::ZERO;
+    }
+
+    /// From now on it starts exchanges at this rate.
+    pub fn pace(&mut self, exchanges_a_second: f64) {
+        self.window.pace = Some(Pace::new(self.clock.now(), exchanges_a_second));
+    }
+
+    /// Waits for those in flight to end or be lost, and then allows this many.
+    pub fn restart(&mut self, in_flight: usize) -> Result<()> {
+        self.window.limit = 0;
+        self.run_until(|this, _| this.window.oldest() == this.window.next())?;
+        self.window.limit = in_flight;
+        Ok(())
+    }
+
     /// Returns how long it really ran.
     pub fn run_for(&mut self, duration: Duration) -> Result<Duration> {
         self.run_until(|_, elapsed| elapsed >= duration)
+    }
+
+    /// The same, with the latencies and the idle time begun anew, and at least one exchange ended.
+    pub fn time(&mut self, duration: Duration) -> Result<Duration> {
+        self.window.tally.latency.reset();
+        self.idle = Duration::ZERO;
+        self.run_until(|this, elapsed| {
+            let tally = &this.window.tally;
+            elapsed >= duration && !(tally.latency.is_empty() && tally.is_clean())
+        })
     }
 
     /// Runs until `done`, which is given the time so far, and returns that time.
@@ -101,8 +144,7 @@ impl Generator {
 
     /// Starts no more, and waits for those in flight to end or be lost.
     pub fn finish(mut self) -> Result<Tally> {
-        self.window.limit = 0;
-        self.run_until(|this, _| this.window.oldest() == this.window.next())?;
+        self.restart(0)?;
         self.run_until(|this, elapsed| this.flow.undelivered() == 0 || elapsed.as_secs() > 0)?;
         self.window.tally.lost += self.flow.undelivered();
         Ok(self.window.tally)
@@ -111,7 +153,7 @@ impl Generator {
     fn wait(&mut self, since: Time) -> Result<Time> {
         match &mut self.sleeper {
             Some(sleeper) => sleeper.sleep()?,
-            None => while self.clock.now() - since < PAUSE {},
+            None => while self.clock.now() - since < self.pause {},
         }
         Ok(self.clock.now())
     }

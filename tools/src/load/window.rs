@@ -29,11 +29,20 @@ pub trait Ledger {
 pub struct Window {
     /// How many exchanges to keep in flight.
     pub limit: usize,
+    /// With it, an exchange also waits until it is due, and its latency runs from then.
+    pub pace: Option<Pace>,
     pub tally: Tally,
     in_flight: usize,
     oldest: Serial,
     /// From the oldest exchange in flight to the newest.
     exchanges: VecDeque<Option<Exchange>>,
+}
+
+/// Even gaps, whatever has become of the exchanges before.
+pub struct Pace {
+    start: Time,
+    gap_nanos: f64,
+    started: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -84,10 +93,25 @@ impl Tally {
     }
 }
 
+impl Pace {
+    pub fn new(start: Time, exchanges_a_second: f64) -> Pace {
+        Pace { start, gap_nanos: 1e9 / exchanges_a_second, started: 0 }
+    }
+
+    /// When the next exchange was due, if it is.
+    #[inline]
+    fn take(&mut self, now: Time) -> Option<Time> {
+        let due = self.start + Duration::from_nanos((self.started as f64 * self.gap_nanos) as u64);
+        self.started += u64::from(due <= now);
+        (due <= now).then_some(due)
+    }
+}
+
 impl Window {
     pub fn new(limit: usize) -> Window {
         Window {
             limit,
+            pace: None,
             tally: Tally::default(),
             in_flight: 0,
             oldest: 0,
@@ -136,9 +160,10 @@ impl Ledger for Window {
         if self.in_flight >= self.limit || self.exchanges.len() >= MAX_SPAN {
             return None;
         }
+        let started = self.pace.as_mut().map_or(Some(now), |pace| pace.take(now))?;
         let serial = self.next();
         self.in_flight += 1;
-        self.exchanges.push_back(Some(Exchange { started: now, step: 0 }));
+        self.exchanges.push_back(Some(Exchange { started, step: 0 }));
         Some(serial)
     }
 
@@ -193,5 +218,19 @@ mod tests {
         assert_eq!((window.oldest(), window.tally.completed), (3, 1));
         assert_eq!(window.tally.faults(), "1 lost, 1 wrong, 1 stray; the first: again");
         assert_eq!(window.tally.percentile(50.0).as_micros(), 1000);
+    }
+
+    #[test]
+    fn a_paced_exchange_is_timed_from_when_it_was_due_even_if_it_waited_for_room() {
+        let at = |micros| Time::ZERO + Duration::from_micros(micros);
+        let mut window = Window::new(1);
+        window.pace = Some(Pace::new(at(0), 10_000.0));
+        assert!(window.open(at(0)) == Some(0) && window.advance(at(10), 0, 1, 1));
+        assert_eq!([99, 100, 200].map(|it| window.open(at(it))), [None, Some(1), None]);
+        assert!(window.advance(at(500), 1, 1, 1));
+
+        window.tally.latency.reset();
+        assert!(window.open(at(500)) == Some(2) && window.advance(at(510), 2, 1, 1));
+        assert_eq!(window.tally.percentile(50.0).as_micros(), 310);
     }
 }

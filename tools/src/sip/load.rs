@@ -16,11 +16,18 @@ pub struct SipLoad {
     caller: Caller,
     /// Gets what arrives on any socket but the caller's.
     far_end: Option<Callee>,
+    /// The far end's sockets that have had only probes, if that is watched.
+    unreached: Vec<usize>,
 }
 
 impl SipLoad {
     pub fn new(port: Box<dyn Port>, caller: Caller, far_end: Option<Callee>) -> SipLoad {
-        SipLoad { port, outbox: Outbox::default(), caller, far_end }
+        SipLoad { port, outbox: Outbox::default(), caller, far_end, unreached: Vec::new() }
+    }
+
+    /// The far end has this many sockets, and each should get requests.
+    pub fn with_hops(self, hops: usize) -> SipLoad {
+        SipLoad { unreached: (1..=hops).collect(), ..self }
     }
 }
 
@@ -32,6 +39,9 @@ impl Flow for SipLoad {
             for &datagram in burst.datagrams {
                 match &mut self.far_end {
                     Some(callee) if datagram.socket != Caller::SOCKET => {
+                        if !self.unreached.is_empty() && !datagram.payload.starts_with(b"OPTIONS") {
+                            self.unreached.retain(|&socket| socket != datagram.socket);
+                        }
                         callee.handle(datagram, &mut self.outbox);
                     }
                     _ => self.caller.handle(now, datagram.payload, window, &mut self.outbox),
@@ -52,6 +62,10 @@ impl Flow for SipLoad {
 
     fn wake_on(&self) -> Vec<RawFd> {
         self.port.wake_on()
+    }
+
+    fn unreached(&self) -> usize {
+        self.unreached.len()
     }
 
     fn undelivered(&self) -> u64 {

@@ -39,6 +39,15 @@ pub fn section(results: &Results) -> Markup {
                         @if search.seconds < 60.0 { " RFC 2544 asks for trials of at least 60 s." }
                     }
                 }
+                @if let Some(latency) = &results.latency {
+                    dt { "Round trip" }
+                    dd {
+                        "The subjects take turns for " (latency.rounds) " rounds, with " (latency.seconds)
+                        " s a measurement and one instance behind each. Every time and every ratio is the "
+                        "median of the rounds' own. At half load, latency runs from when a request was due. "
+                        "The generator and the bare relay never sleep."
+                    }
+                }
                 @if results.failover.is_some() {
                     dt { "Failover" }
                     dd {

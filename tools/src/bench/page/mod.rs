@@ -12,6 +12,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::failover::{Case, Failover, Outage};
 use super::goal::{Goal, Step};
+use super::latency::Latency;
 use super::results::{Group, Results};
 use super::rows::{Rate, Row, micros};
 use super::search::{Capacity, Search};
@@ -45,6 +46,7 @@ pub fn write(results: &Results, goal: &Goal, subject: &str, mut file: File) -> R
                 }
                 (summary(results, goal))
                 @if let Some(it) = &results.search { (search(it, goal)) }
+                @if let Some(it) = &results.latency { (latency(it)) }
                 @if let Some(it) = &results.failover { (failover(it)) }
                 @if let Some(it) = &results.throughput { (throughput(it)) }
                 (method::section(results))
@@ -169,6 +171,25 @@ fn trials(group: &Group<Capacity>) -> Markup {
     }
 }
 
+fn latency(latency: &Latency) -> Markup {
+    html! {
+        section #latency {
+            h2 { "The round trip" }
+            p {
+                "From a request to its answer: alone, with nothing else in flight, and at half of the "
+                "most that imsplane forwards. The bare relay gets that same rate."
+            }
+            @for it in &latency.paths {
+                article {
+                    h3 { code { (it.group.path) } (it.title()) }
+                    (table(&it.group))
+                    @if let Some(verdict) = it.verdict() { p { (verdict) "." } }
+                }
+            }
+        }
+    }
+}
+
 fn failover(failover: &Failover) -> Markup {
     html! {
         section #failover {
@@ -200,7 +221,8 @@ fn throughput(throughput: &Throughput) -> Markup {
             h2 { "Throughput when saturated" }
             p {
                 "The most that one core forwards, with no target for latency, which here is mostly "
-                "queueing. A message is one forwarded request or answer."
+                "queueing. A message is one forwarded request or answer. In a crowd, “at” is the share "
+                "that imsplane keeps of its rate without it."
             }
             @for group in &throughput.paths {
                 article { h3 { code { (group.path) } (group.traffic) } (table(group)) }
@@ -242,8 +264,8 @@ fn table<T: Row>(group: &Group<T>) -> Markup {
 /// A class of the style sheet.
 fn colour(at: usize, name: &str) -> &'static str {
     match name {
-        _ if at == 0 || name.starts_with("a table") => "ours",
-        "bare relay" => "bare",
+        _ if at == 0 || name.starts_with("a table") || name.starts_with("imsplane") => "ours",
+        _ if name.starts_with("bare relay") => "bare",
         _ => "peer",
     }
 }

@@ -1,4 +1,6 @@
-//! Relays that parse nothing and keep no state: the most that a port allows.
+//! Relays that parse nothing and keep no state: the most that a port allows. They never sleep.
+
+mod hub;
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -23,14 +25,32 @@ pub struct Relay {
     #[arg(requires = "caller")]
     io: Option<Io>,
     caller: Option<SocketAddr>,
+    /// More far ends, which take turns with the first
+    #[arg(long)]
+    also: Vec<SocketAddr>,
+    /// For Diameter: serve any number of clients and far ends
+    #[arg(long)]
+    hub: bool,
 }
 
 impl Relay {
     pub fn run(self) -> Result<()> {
         match self.io.zip(self.caller) {
             Some((io, caller)) => self.relay_datagrams(io, caller),
+            None if self.hub => hub::run(self.listen()?, self.far_ends()),
             None => self.relay_stream(),
         }
+    }
+
+    fn far_ends(&self) -> impl Iterator<Item = SocketAddr> + Clone {
+        [self.far_end].into_iter().chain(self.also.iter().copied())
+    }
+
+    fn listen(&self) -> Result<TcpListener> {
+        cores::pin(self.core)?;
+        let listener = TcpListener::bind(self.listen)?;
+        rig::say_ready();
+        Ok(listener)
     }
 
     /// Through the same port as the node's.
@@ -39,11 +59,13 @@ impl Relay {
         cores::pin(self.core)?;
         rig::say_ready();
         let (clock, mut outbox) = (Clock::start(), Outbox::default());
+        let mut far_ends = self.far_ends().cycle();
         loop {
             let now = clock.now();
             port.receive(now, &mut |burst| {
                 for datagram in burst.datagrams {
-                    let to = if datagram.remote == caller { self.far_end } else { caller };
+                    let onward = (datagram.remote == caller).then(|| far_ends.next()).flatten();
+                    let to = onward.unwrap_or(caller);
                     let _ = outbox.push(0, to, |out| out.extend_from_slice(datagram.payload));
                 }
             });
@@ -52,9 +74,7 @@ impl Relay {
     }
 
     fn relay_stream(&self) -> Result<()> {
-        cores::pin(self.core)?;
-        let listener = TcpListener::bind(self.listen)?;
-        rig::say_ready();
+        let listener = self.listen()?;
         let (client, server) = (listener.accept()?.0, TcpStream::connect(self.far_end)?);
         let mut ways = [Way::new(&client, &server)?, Way::new(&server, &client)?];
         loop {
