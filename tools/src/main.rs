@@ -13,6 +13,7 @@ mod rig;
 mod scale;
 mod segments;
 mod sip;
+mod soak;
 mod traffic;
 mod units;
 
@@ -42,6 +43,8 @@ enum Command {
     Scale(scale::Scale),
     /// Offer instances twice their capacity, under each way of limiting them
     Overload(overload::Overload),
+    /// Keep a node at full load through kills, freezes and reloads, and account for every request
+    Soak(soak::Soak),
     /// Measure an S-CSCF's memory and calls, and registrations from end to end
     Ims(ims::Ims),
     #[command(flatten)]
@@ -62,6 +65,7 @@ fn main() -> ExitCode {
         Command::Generators(generators) => generators.run().map(succeeded),
         Command::Scale(scale) => scale.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),
+        Command::Soak(soak) => soak.run().map(succeeded),
         Command::Ims(ims) => ims.run().map(succeeded),
         Command::Reference(it) => {
             it.write(Command::command()).map(succeeded).map_err(anyhow::Error::msg)

@@ -2,6 +2,7 @@
 
 pub mod child;
 pub mod knot;
+mod metrics;
 pub mod network;
 pub mod postgres;
 mod process;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
+pub use metrics::metric;
 pub use process::Process;
 
 /// How long any step may take. It is there to end a run that has failed, and measures nothing.

@@ -132,6 +132,11 @@ impl Process {
         Ok(line.with_context(|| format!("{} has ended", self.name))?.trim().parse::<u64>()? << 10)
     }
 
+    pub fn descriptors(&self) -> Result<u64> {
+        let open = std::fs::read_dir(format!("/proc/{}/fd", self.child.id()));
+        Ok(open.with_context(|| format!("{} has ended", self.name))?.count() as u64)
+    }
+
     /// The time that all its threads have run, in the kernel too.
     pub fn cpu_time(&self) -> Result<std::time::Duration> {
         let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.child.id().cast_signed()));

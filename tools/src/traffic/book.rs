@@ -21,7 +21,8 @@ pub struct Exchange {
     row: u8,
     /// Counts the messages that it has waited on, so that the timer of an earlier one is void.
     pub step: u8,
-    pub is_repeated: bool,
+    /// Once it has been repeated: how many further final answers may yet come.
+    spare_answers: Option<u8>,
     /// The protocol's own: a provisional response has come.
     pub has_progressed: bool,
     /// The present or the next request, unless it can be written again from the serial.
@@ -50,6 +51,16 @@ pub struct Extras {
     pub retransmissions: u64,
 }
 
+/// Further final answers that `load` leaves out, and that a soak accounts for.
+#[derive(Clone, Copy, Default)]
+pub struct Repeats {
+    /// To requests that we repeated, up to one for each copy.
+    pub asked_for: u64,
+    pub unasked: u64,
+    /// 2xx to an INVITE that had its answer, if they [are expected](Book::expects_forks).
+    pub acceptances: u64,
+}
+
 /// How one request ended.
 #[derive(Clone, Copy)]
 pub struct Fate {
@@ -61,13 +72,18 @@ pub struct Fate {
 #[derive(Clone, Copy, PartialEq)]
 enum Excuse {
     Lost,
-    Repeated,
+    /// With its spare answers.
+    Repeated(u8),
 }
 
 pub struct Book {
     /// One for each kind of request, since it was last taken.
     pub tallies: Vec<Tally>,
     pub extras: Extras,
+    pub repeats: Repeats,
+    /// The target is a proxy that moves calls. It must pass on each callee's 2xx, and repeat a
+    /// rejection until our ACK comes.
+    pub expects_forks: bool,
     /// Exchanges whose every request was answered well.
     pub completed: u64,
     /// Why the first wrong answer was, and its start.
@@ -77,9 +93,16 @@ pub struct Book {
     timeout: Duration,
     first: Serial,
     oldest: Serial,
+    in_flight: usize,
     exchanges: VecDeque<Option<Exchange>>,
     deadlines: VecDeque<(Time, Serial, u8)>,
     excuses: HashMap<Serial, Excuse>,
+}
+
+impl Exchange {
+    pub fn excuse_answers(&mut self, count: u8) {
+        self.spare_answers = Some(self.spare_answers.unwrap_or(0).saturating_add(count));
+    }
 }
 
 impl Default for Tally {
@@ -114,12 +137,15 @@ impl Book {
         Book {
             tallies: vec![Tally::default(); rows],
             extras: Extras::default(),
+            repeats: Repeats::default(),
+            expects_forks: false,
             completed: 0,
             evidence: None,
             journal: None,
             timeout,
             first,
             oldest: first,
+            in_flight: 0,
             exchanges: VecDeque::new(),
             deadlines: VecDeque::new(),
             excuses: HashMap::new(),
@@ -135,6 +161,10 @@ impl Book {
         self.exchanges.is_empty()
     }
 
+    pub fn in_flight(&self) -> usize {
+        self.in_flight
+    }
+
     pub fn is_full(&self) -> bool {
         self.exchanges.len() >= MAX_SPAN
     }
@@ -147,11 +177,12 @@ impl Book {
             due: None,
             row: 0,
             step: 0,
-            is_repeated: false,
+            spare_answers: None,
             has_progressed: false,
             request: None,
         };
         self.exchanges.push_back(Some(exchange));
+        self.in_flight += 1;
         self.ask(now, serial, due, row);
     }
 
@@ -222,14 +253,20 @@ impl Book {
         let Some(serial) = serial.filter(|it| *it < self.next_serial()) else {
             return self.extras.strays += 1;
         };
-        let is_repeated = self.get(serial).is_some_and(|it| it.is_repeated);
-        match self.excuses.get(&serial) {
-            Some(Excuse::Lost) => {
-                self.extras.late += 1;
-                self.excuses.insert(serial, Excuse::Repeated);
+        let open =
+            serial.checked_sub(self.oldest).and_then(|it| self.exchanges.get_mut(it as usize));
+        let spare = match (self.excuses.get_mut(&serial), open) {
+            (Some(excuse @ Excuse::Lost), _) => {
+                *excuse = Excuse::Repeated(0);
+                return self.extras.late += 1;
             }
-            None if !is_repeated && serial >= self.first => self.extras.duplicates += 1,
-            _ => {}
+            (Some(Excuse::Repeated(spare)), _)
+            | (_, Some(Some(Exchange { spare_answers: Some(spare), .. }))) => spare,
+            _ => return self.extras.duplicates += u64::from(serial >= self.first),
+        };
+        match spare.checked_sub(1) {
+            Some(left) => (*spare, self.repeats.asked_for) = (left, self.repeats.asked_for + 1),
+            None => self.repeats.unasked += 1,
         }
     }
 
@@ -254,8 +291,9 @@ impl Book {
         if let Some((due, journal)) = closed.due.zip(self.journal.as_mut()) {
             journal.push(Fate { due, latency: None });
         }
-        if closed.is_repeated {
-            self.excuse(serial, Excuse::Repeated);
+        self.in_flight -= 1;
+        if let Some(spare) = closed.spare_answers {
+            self.excuse(serial, Excuse::Repeated(spare));
         }
         while self.exchanges.pop_front_if(|it| it.is_none()).is_some() {
             self.oldest += 1;
@@ -281,7 +319,7 @@ mod tests {
         let (mut book, at) =
             (Book::new(1, Duration::from_secs(1), 0), |ms| Time::ZERO + Duration::from_millis(ms));
         (0..5).for_each(|_| book.open(at(40), at(10), 0));
-        book.get(4).unwrap().is_repeated = true;
+        book.get(4).unwrap().excuse_answers(1);
         [0, 4].into_iter().for_each(|serial| book.succeed(at(50), serial, true));
         book.refuse(1, 3004);
         book.condemn(2, "why", b"what");
@@ -297,5 +335,8 @@ mod tests {
         );
         assert_eq!([extras.duplicates, extras.late, extras.strays], [1, 1, 2]);
         assert_eq!((tally.latency.max() / 1_000_000, book.is_empty()), (40, true));
+
+        book.note_extra(Some(4));
+        assert_eq!([book.repeats.asked_for, book.repeats.unasked], [1, 1], "it was sent twice");
     }
 }

@@ -181,6 +181,38 @@ impl Engine {
         recorder.finish(now, &mut self.book, effort)
     }
 
+    /// A closed loop, which replaces each exchange as it ends. `goes_on` is asked at each turn, and
+    /// once it has said no the last exchanges are waited for.
+    pub fn saturate(
+        &mut self,
+        protocol: &mut dyn Protocol,
+        (rows, in_flight, timeout): (usize, usize, Duration),
+        mut goes_on: impl FnMut(Time, &Book) -> bool,
+    ) -> Result<&Book> {
+        self.book = Book::new(rows, timeout, self.book.next_serial());
+        self.book.expects_forks = true;
+        loop {
+            let now = self.clock.now();
+            let is_on = goes_on(now, &self.book);
+            if !is_on && self.book.is_empty() {
+                self.idle(protocol, self.manner.linger)?;
+                return Ok(&self.book);
+            }
+            let mut is_busy = self.wire.receive(now, protocol, &mut self.book)?;
+            let turn = &mut Turn { now, book: &mut self.book, post: &mut self.wire.post };
+            while is_on && turn.book.in_flight() < in_flight && !turn.book.is_full() {
+                protocol.start(turn, now);
+                is_busy = true;
+            }
+            protocol.fire_timers(turn, false);
+            self.book.expire(now);
+            self.wire.flush(now);
+            if !is_busy {
+                self.rest(NAP);
+            }
+        }
+    }
+
     /// Only answers. Returns how many requests it has.
     pub fn serve(&mut self, protocol: &mut dyn Protocol, span: Duration) -> Result<u64> {
         let (end, mut last_request, mut is_unused) = (self.clock.now() + span, Time::ZERO, true);
@@ -224,7 +256,7 @@ impl Engine {
         if wait.is_zero() { std::thread::yield_now() } else { self.wire.sleep(wait.min(NAP)) }
     }
 
-    fn own_drops(&self) -> u64 {
+    pub fn own_drops(&self) -> u64 {
         self.wire.counters.socket_overrun.get() + self.wire.counters.device_overrun.get()
     }
 }

@@ -23,7 +23,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 pub use arguments::{Aim, Load, parse_span};
 use arguments::{Run, Subscribers};
-pub use book::Fate;
+pub use book::{Book, Fate};
 use engine::Engine;
 pub use engine::{FIRST_ANSWER, Manner};
 use imsplane::internal::config::Endpoint;

@@ -8,6 +8,7 @@ use imsplane::internal::config::Transport;
 use imsplane_hw::clock::Time;
 
 use super::arguments::{Aim, Offer};
+use super::book::Book;
 use super::engine::{Engine, Manner, Protocol};
 use super::report::{Recorder, Report};
 use super::schedule::{Schedule, Stage};
@@ -91,6 +92,21 @@ impl<'a> Session<'a> {
             let report = self.offer(vec![Stage { from: rate, to: rate, span }], recorder)?;
             Ok((report, event.join().map_err(|_| anyhow!("the fault's thread failed"))??))
         })
+    }
+
+    /// Keeps so many exchanges under way, for as long as `goes_on`.
+    pub fn saturate(
+        &mut self,
+        in_flight: usize,
+        goes_on: impl FnMut(Time, &Book) -> bool,
+    ) -> Result<&Book> {
+        let limits = (self.rows.len(), in_flight, self.aim.offer().timeout);
+        self.engine.saturate(&mut *self.protocol, limits, goes_on)
+    }
+
+    /// Datagrams for which its own socket had no room.
+    pub fn own_drops(&self) -> u64 {
+        self.engine.own_drops()
     }
 
     pub(super) fn offer(&mut self, stages: Vec<Stage>, recorder: Recorder) -> Result<Report> {

@@ -6,11 +6,11 @@ use anyhow::Result;
 use nix::sys::signal::Signal;
 
 use super::Storm;
-use super::site::{Site, await_heartbeats, metric};
+use super::site::{Site, await_heartbeats};
 use crate::diameter::HSS;
 use crate::ims::stand::addresses;
 use crate::ims::users::DOMAIN;
-use crate::rig::Process;
+use crate::rig::{Process, metric};
 
 /// The first of those that have this role.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,17 +1,16 @@
 //! What the nodes of a storm's core have in common.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use tempfile::TempDir;
 
 use crate::diameter::AGENT;
 use crate::ims::chain::start_hss;
 use crate::ims::stand::{UP, cx_config};
-use crate::rig::{self, PATIENCE, Process};
+use crate::rig::{self, Process, metric};
 
 pub struct Site {
     pub hss_proxy: SocketAddr,
@@ -81,19 +80,4 @@ pub fn await_heartbeats(cscfs: &[SocketAddr]) -> Result<()> {
         let is_ready = || Ok((!metric(node, "imsplane_instance_up")?.contains(&0)).then_some(()));
         rig::wait_for("the CSCFs to hear each other", is_ready)
     })
-}
-
-/// The values of its series, of which there is at least one.
-pub fn metric(node: SocketAddr, name: &str) -> Result<Vec<u64>> {
-    let (mut stream, mut page) = (TcpStream::connect(node)?, String::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-    stream.read_to_string(&mut page)?;
-    let value = |line: &str| {
-        let rest = line.strip_prefix(name).filter(|rest| rest.starts_with([' ', '{']))?;
-        rest.rsplit(' ').next()?.parse().ok()
-    };
-    let values = Vec::from_iter(page.lines().filter_map(value));
-    ensure!(!values.is_empty(), "the metrics of {node} lack {name}");
-    Ok(values)
 }

@@ -30,6 +30,8 @@ const REPEAT_AFTER: [Duration; 4] = [
     Duration::from_secs(2),
     Duration::from_secs(4),
 ];
+/// How often Timer G can fire before Timer H does (RFC 3261 17.2.1).
+const REJECTION_REPEATS: u8 = 10;
 const LONGEST_HOLD: f64 = 5.0;
 
 pub struct Caller {
@@ -110,12 +112,18 @@ impl Caller {
             false => Ok(()),
         };
         if !is_awaited {
+            if is_invite && code < 300 && turn.book.expects_forks {
+                return turn.book.repeats.acceptances += 1;
+            }
             turn.book.note_extra(Some(serial));
             // Else a call that was counted as lost would stay up at the target.
             if is_invite && code < 300 && turn.book.get(serial).is_none() && is_in_order.is_ok() {
                 send(turn.post, |out| self.write_in_dialog("BYE", serial, response, out));
             }
             return;
+        }
+        if is_invite && code >= 300 && turn.book.expects_forks {
+            turn.book.get(serial).into_iter().for_each(|it| it.excuse_answers(REJECTION_REPEATS));
         }
         let outcome =
             is_in_order.and_then(|()| self.check(serial, cseq.number, response)).and_then(|()| {
@@ -272,7 +280,7 @@ impl Caller {
         else {
             return;
         };
-        it.is_repeated = true;
+        it.excuse_answers(1);
         turn.book.extras.retransmissions += 1;
         match step {
             1 => send(turn.post, |out| self.write_opening(serial, out)),

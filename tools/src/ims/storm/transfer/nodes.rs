@@ -10,9 +10,9 @@ use crate::diameter::HSS;
 use crate::ims::operator::{Ctl, Operator, WHOLE_REGISTRATION};
 use crate::ims::stand::addresses;
 use crate::ims::storm::nodes::Victim;
-use crate::ims::storm::site::{Site, await_heartbeats, metric};
+use crate::ims::storm::site::{Site, await_heartbeats};
 use crate::ims::users::DOMAIN;
-use crate::rig::Process;
+use crate::rig::{Process, metric};
 
 /// By [`Victim`]: the source, and the two targets.
 pub const NAMES: [[&str; 3]; 2] = [["scscf1", "scscf2", "scscf3"], ["pcscf1", "pcscf2", "pcscf3"]];
