@@ -37,6 +37,8 @@ imsplane_hw::counters! {
             registrations_accepted,
             /// Registrations that ran out
             registrations_expired,
+            /// Registrations that made way for a newer one of the same user
+            registrations_displaced,
             /// Requests from phones that went into the core
             originating_requests,
             /// Requests that went to a phone

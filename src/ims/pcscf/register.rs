@@ -8,7 +8,7 @@ use super::registration::{Origin, Registration};
 use super::{Note, Pcscf, TERMINATING};
 use crate::ims::headers::{self, BAD_IDENTITY, TOO_LONG};
 use crate::ims::profile::MAX_IDENTITIES;
-use crate::ims::registry::{Key, Record, Texts};
+use crate::ims::registry::{Key, Record, Texts, Writer};
 use crate::sip::{Arrival, Core, Edit, Flow, Next};
 use crate::wire::sip::{Field, Fields, Name, Status, fields, write};
 
@@ -19,6 +19,8 @@ const SEC_AGREE: &[u8] = b"Unsupported: sec-agree\r\n\
     Warning: 399 imsplane \"IPsec is not supported: turn sec-agree off in the phone\"\r\n";
 /// So that a refresh which comes at the last moment finds the registration.
 const GRACE: Duration = Duration::from_secs(2);
+/// Of one user. An S-CSCF's limit on contacts does not bound them, since it never says that one has gone.
+const MAX_FLOWS: usize = 32;
 
 pub struct Registering {
     key: Key,
@@ -139,8 +141,36 @@ impl Pcscf {
                 self.counters.registrations_accepted.bump();
                 let new = writer.put(old.as_ref(), new);
                 self.shared.restorations.stop(now, || new.keys(self.keys()));
+                if old.is_none() {
+                    self.limit_flows(&mut writer, &new, fields);
+                }
             }
             None => old.iter().for_each(|old| _ = writer.remove(old)),
+        }
+    }
+
+    /// The oldest makes way, and first one whose contact the 200 lacks or a later flow has taken.
+    fn limit_flows(
+        &self,
+        writer: &mut Writer<'_, Registration>,
+        new: &Registration,
+        fields: &Fields<'_>,
+    ) {
+        let flows = new.user(self.keys()).map(|user| writer.group(user)).unwrap_or_default();
+        if flows.len() <= MAX_FLOWS {
+            return;
+        }
+        let listed = Vec::from_iter(fields.addresses("Contact").map(|it| it.uri));
+        let is_in_use = |flow: &Registration| {
+            listed.iter().any(|uri| uri.eq_ignore_ascii_case(flow.contact()))
+                && !flows
+                    .iter()
+                    .any(|it| it.contact() == flow.contact() && it.asked_at > flow.asked_at)
+        };
+        let others = flows.iter().filter(|it| it.key != new.key);
+        if let Some(oldest) = others.min_by_key(|it| (is_in_use(it), it.asked_at)) {
+            self.counters.registrations_displaced.bump();
+            writer.remove(oldest);
         }
     }
 }

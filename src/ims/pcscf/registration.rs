@@ -117,6 +117,11 @@ impl Registration {
             || headers::first_uri(self.service_route()).and_then(user).is_some_and(is_shown)
     }
 
+    /// The same for each registration of its user, whichever of their identities made it.
+    pub fn user(&self, keys: &Keys) -> Option<Key> {
+        Some(keys.key(Of::Public, [Canonical::of(self.identity(0))?.as_bytes()]))
+    }
+
     pub fn contact(&self) -> &[u8] {
         self.texts.all()[3]
     }
@@ -132,7 +137,7 @@ impl Record for Registration {
 
     fn groups(&self, keys: &Keys) -> SmallVec<[Key; 2]> {
         let is_connection = matches!(self.origin.kind, Kind::Tcp | Kind::Tls);
-        is_connection.then(|| self.origin.key(keys)).into_iter().collect()
+        is_connection.then(|| self.origin.key(keys)).into_iter().chain(self.user(keys)).collect()
     }
 
     fn deadline(&self) -> Time {

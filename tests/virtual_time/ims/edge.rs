@@ -164,6 +164,26 @@ fn a_phone_behind_nat_is_reached_on_its_flow_which_is_kept_open() {
 }
 
 #[test]
+fn a_phone_that_keeps_changing_its_port_fills_no_pcscf_and_displaces_no_other_device() {
+    let (mut world, [mut alice, mut bob, _]) = registered(Core::separate(2));
+    let mut roving = alice.at(Peer::udp([192, 168, 1, 2], 5060));
+    for port in 40_000..40_040 {
+        roving.peer = Peer::udp([203, 0, 113, 7], port);
+        world.advance(std::time::Duration::from_millis(10));
+        roving.register(&mut world);
+    }
+    assert_eq!(world.metric("pcscf", "pcscf_registrations"), 32 + 2);
+    for phone in [&mut alice, &mut roving] {
+        let message = phone.request("MESSAGE", "sip:bob@ims.test");
+        phone.send(&mut world, &message);
+        let received = world.expect(bob.peer, "MESSAGE");
+        world.respond(bob.peer, &received, 200);
+        world.expect(phone.peer, "200");
+    }
+    bob.register(&mut world);
+}
+
+#[test]
 fn keep_alives_are_answered() {
     let mut world = Core::separate(2).start();
     let phone = Peer::udp([192, 0, 2, 1], 32_853);
