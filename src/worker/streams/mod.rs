@@ -1,6 +1,7 @@
 //! Moves bytes between a worker's connections and its engines, within fixed bounds of memory.
 
 mod accept;
+mod budget;
 mod secure;
 mod send;
 
@@ -141,6 +142,7 @@ impl Streams {
         for _ in 0..self.readable.len() {
             let slot = self.readable.pop_front().expect("only this loop takes from the queue");
             self.read(now, slot, engines, out);
+            self.keep_to_budget(now, engines, out);
         }
         for listener in 0..self.listeners.len() {
             any |= self.accept(now, listener, engines, out);

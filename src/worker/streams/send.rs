@@ -10,9 +10,6 @@ use crate::worker::handoff::MovingLink;
 use crate::worker::links::{CONGESTED, OVERFLOWING, Wish};
 use crate::worker::{Carrier, Closed, Engines, Output};
 
-/// What all of a worker's links may hold, unsent or half received, before the largest is closed.
-const BUFFER_BUDGET: usize = 512 << 20;
-
 impl Streams {
     /// Carries out what the engines have asked for.
     pub fn send(&mut self, now: Time, engines: &mut Engines, out: &mut Output) {
@@ -23,13 +20,7 @@ impl Streams {
                 self.end(now, slot, why, engines, out);
             }
         }
-        while self.buffered > BUFFER_BUDGET {
-            let sizes = self.sockets.iter().map(|socket| socket.buffered);
-            let (_, largest) = sizes.zip(0..).max().expect("some link holds the bytes");
-            let is_unsent = out.links.table[largest].backlog() > 0;
-            let why = if is_unsent { Closed::NotReading } else { Closed::HalfSent };
-            self.end(now, largest, why, engines, out);
-        }
+        self.keep_to_budget(now, engines, out);
     }
 
     /// Brings one link in line with the engine's wish. An error ends the link.
