@@ -9,6 +9,7 @@ mod cscf_peers;
 mod diameter;
 mod dns;
 mod doctor;
+mod hostile;
 mod hss;
 #[path = "../support/needs.rs"]
 mod needs;

@@ -1,12 +1,16 @@
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use socket2::{Domain, Protocol, Socket, Type};
 
 use super::link::Link;
 use super::scenarios::{self, assert_refused, at, callee, edited, patient, place_calls};
 use crate::needs;
-use crate::rig::{Node, PATIENCE, run};
+use crate::rig::{Node, PATIENCE, run, wait_until};
 
 const EXAMPLE: &str = include_str!("../../../docs/examples/sip-proxy-af-xdp.toml");
 
@@ -42,6 +46,44 @@ fn the_example_carries_calls_past_the_kernel() {
 fn fails_over() {
     let Some(link) = link(2) else { return };
     scenarios::fails_over(&link, EXAMPLE);
+}
+
+/// The start of a datagram for the node's SIP port whose rest never comes.
+fn first_fragment(host: u8, id: u16) -> Vec<u8> {
+    let ([high, low], more_fragments, udp) = (id.to_be_bytes(), 0x20, 17);
+    let ip = [0x45, 0, 0, 0, high, low, more_fragments, 0, 64, udp, 0, 0];
+    let header = [5080_u16, 5060, 60_000, 0].map(u16::to_be_bytes);
+    [&ip[..], &[192, 0, 2, host, 192, 0, 2, 1], header.as_flattened(), &[0; 1024]].concat()
+}
+
+#[test]
+fn calls_in_fragments_cross_a_flood_of_fragments_under_a_memory_cap() {
+    let Some(link) = link(1).filter(|_| needs::programs(&["prlimit"])) else { return };
+    let _callee = callee(&link, 2);
+    let mut node = Node::start(&(patient(EXAMPLE) + "[admin]\nlisten = '127.0.0.1:9090'"));
+    node.cap_memory(48);
+    let whole_packets = Some(Protocol::from(nix::libc::IPPROTO_RAW));
+    let raw = link.enter(|| Socket::new(Domain::IPV4, Type::RAW, whole_packets).unwrap());
+    let (stop, stopped) = mpsc::channel::<()>();
+    let flood = thread::spawn(move || {
+        for id in 1..=u16::MAX {
+            // Half come from one host, and the rest from many.
+            for host in (10..20).flat_map(|host| [3, host]) {
+                let id = if host == 3 { fastrand::u16(1..) } else { id };
+                raw.send_to(&first_fragment(host, id), &at(1, 0).into()).unwrap();
+            }
+            if stopped.recv_timeout(Duration::from_millis(2)) != Err(RecvTimeoutError::Timeout) {
+                break;
+            }
+        }
+    });
+    // Each takes a buffer of 64 KiB.
+    wait_until("300 MiB would have been kept", || node.drops("port", "reassembly_evicted") > 5000);
+    place_calls(&link, "u1");
+    drop(stop);
+    flood.join().unwrap();
+    assert!(node.metric("port_datagrams_reassembled_total") > 0);
+    node.stop();
 }
 
 #[test]

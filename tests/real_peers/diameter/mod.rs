@@ -64,5 +64,5 @@ fn wait_until_up(node: &Node, hss: usize) {
 }
 
 fn drops(node: &Node, reason: &str) -> u64 {
-    node.metric(&format!("drops_total{{stage=\"diameter\",reason=\"{reason}\"}}"))
+    node.drops("diameter", reason)
 }

@@ -42,6 +42,10 @@ impl Node {
         value.unwrap_or_else(|| panic!("no {series} in:\n{text}")).parse().unwrap()
     }
 
+    pub fn drops(&self, stage: &str, reason: &str) -> u64 {
+        self.metric(&format!("drops_total{{stage=\"{stage}\",reason=\"{reason}\"}}"))
+    }
+
     /// Sends SIGTERM, and expects a clean exit.
     pub fn stop(&mut self) {
         self.signal(Signal::SIGTERM);

@@ -41,6 +41,14 @@ impl Process {
         });
     }
 
+    /// From now on, an allocation that takes it this far beyond what it has mapped ends it.
+    pub fn cap_memory(&self, mebibytes: usize) {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmData:")).unwrap();
+        let mapped = line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10;
+        super::run(&format!("prlimit --pid {} --data={}", self.id(), mapped + (mebibytes << 20)));
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id() as i32), signal).unwrap();
     }
