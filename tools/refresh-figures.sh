@@ -1,7 +1,7 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|latency|scale|overload|ims|ifc|restoration|transfer|generators|plan|plans|flows] [OPTION...]
+#   tools/refresh-figures.sh [bench|latency|round-trip|crowds|parsers|instructions|scale|overload|ims|ifc|restoration|transfer|generators|plan|plans|flows] [OPTION...]
 #
 # Without a command it runs them all, and the options go to the first two.
 set -eu
@@ -28,6 +28,18 @@ refresh() {
         !in_table { print }
         /^```text$/ && is_next { print ENVIRON["TABLE"]; in_table = 1; is_next = 0 }' $page)
     printf '%s\n' "$text" > $page
+}
+
+# With as many idle connections as the limit of open files allows, which the table shows.
+crowds() {
+    idle=$(($(ulimit -H -n) - 1000))
+    if [ $idle -gt 50000 ] || (ulimit -n 51000) 2> /dev/null; then idle=50000; fi
+    lab bench cx-peers cx-pool message-idle message-pool --idle-connections $idle "$@"
+}
+
+parsers() {
+    : "${IMSPLANE_CORPUS:?it must name the corpus}"
+    cargo run --release --locked --manifest-path benches/parsers/Cargo.toml
 }
 
 shipped=tools/src/plan/shipped.json
@@ -62,6 +74,10 @@ plans) plans $shipped ;;
 flows) lab plan flows > "$scratch/flows" && cp "$scratch/flows" tools/src/plan/flows.txt ;;
 bench) refresh Figures lab "$@" ;;
 latency) shift && refresh "Latency and failover" lab bench --search --failover "$@" ;;
+round-trip) shift && refresh "The round trip" lab bench --latency "$@" ;;
+crowds) shift && refresh Crowds crowds "$@" ;;
+parsers) refresh "SIP parsers" parsers ;;
+instructions) refresh Instructions lab instructions --record tools/benches/instructions.json ;;
 scale) refresh "Many cores" lab "$@" ;;
 overload) refresh Overload lab "$@" ;;
 ims) refresh "The IMS roles" lab "$@" ;;
@@ -73,6 +89,10 @@ transfer) shift && refresh Transfer lab drill transfer-storm "$@" ;;
     refresh Figures lab bench "$@"
     refresh "Many cores" lab scale "$@"
     refresh "Latency and failover" lab bench --search --failover
+    refresh "The round trip" lab bench --latency
+    refresh Crowds crowds
+    refresh "SIP parsers" parsers
+    refresh Instructions lab instructions --record tools/benches/instructions.json
     refresh Overload lab overload
     refresh "The IMS roles" lab ims
     refresh "Filter criteria" cargo bench --bench ifc

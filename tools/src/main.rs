@@ -5,6 +5,7 @@ mod demo;
 mod diameter;
 mod drill;
 mod ims;
+mod instructions;
 mod load;
 mod mme;
 mod overload;
@@ -41,6 +42,8 @@ enum Command {
     Generators(traffic::Generators),
     /// Measure two workers against one on ports in memory, and what a hand-off costs
     Scale(scale::Scale),
+    /// Count the instructions that a worker spends on each message, under callgrind
+    Instructions(instructions::Instructions),
     /// Offer instances twice their capacity, under each way of limiting them
     Overload(overload::Overload),
     /// Keep a node at full load through kills, freezes and reloads, and account for every request
@@ -64,6 +67,7 @@ fn main() -> ExitCode {
         Command::Plan(plan) => plan.run(),
         Command::Generators(generators) => generators.run().map(succeeded),
         Command::Scale(scale) => scale.run().map(succeeded),
+        Command::Instructions(instructions) => instructions.run().map(succeeded),
         Command::Overload(overload) => overload.run().map(succeeded),
         Command::Soak(soak) => soak.run().map(succeeded),
         Command::Ims(ims) => ims.run().map(succeeded),

@@ -38,7 +38,11 @@ pub struct MemoryPort {
 }
 
 impl MemoryPort {
-    pub fn new(book: Book, crossovers: Option<[Arc<Crossover>; 2]>) -> MemoryPort {
+    pub fn new(
+        book: Book,
+        scenario: Scenario,
+        crossovers: Option<[Arc<Crossover>; 2]>,
+    ) -> MemoryPort {
         let ends = Ends { caller: CALLER, callee: HOP };
         MemoryPort {
             arriving: Outbox::default(),
@@ -46,7 +50,7 @@ impl MemoryPort {
             leaving: Outbox::default(),
             crossovers,
             crosses: false,
-            caller: Caller::new(ends, CALLER, Between::Proxy, Scenario::Message),
+            caller: Caller::new(ends, CALLER, Between::Proxy, scenario),
             callee: Callee::new(ends, Between::Proxy),
             book,
         }

@@ -1,9 +1,9 @@
 //! `imsplane-lab scale`: two workers against one, on ports in memory.
 
-mod book;
-mod datagrams;
-mod streams;
-mod trial;
+pub mod book;
+pub mod datagrams;
+pub mod streams;
+pub mod trial;
 
 use std::time::Duration;
 

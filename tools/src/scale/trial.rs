@@ -55,7 +55,7 @@ impl Traffic {
         if self == Traffic::Message { 256 } else { 1024 }
     }
 
-    fn node(self, cores: &[usize]) -> Result<Arc<Node>> {
+    pub fn node(self, cores: &[usize]) -> Result<Arc<Node>> {
         let cx = || diameter::proxy_config(streams::NODE, &streams::INSTANCES, ANSWER_TIMEOUT);
         let role = match self {
             Traffic::CxPerWorker => cx() + "connection_per_worker = true",
@@ -124,16 +124,17 @@ impl Trial {
         }
         let book = || Book::new(index, self.traffic.in_flight(), score.clone());
         let is_sip = self.traffic == Traffic::Message;
-        let port: Box<dyn Port> =
-            if is_sip { Box::new(MemoryPort::new(book(), crossovers)) } else { Box::new(NoPort) };
+        let port: Box<dyn Port> = if is_sip {
+            Box::new(MemoryPort::new(book(), sip::Scenario::Message, crossovers))
+        } else {
+            Box::new(NoPort)
+        };
         let streams = Box::new(MemoryStreams::new(book(), !is_sip && index == 0));
         run_worker(Worker::new(node.clone(), index, port, streams));
     }
 
     fn measure(&self, duration: Duration) -> Result<Figures> {
-        let is_down = |line: &str| line.starts_with("imsplane_instance_up") && line.ends_with(" 0");
-        let has_one_down = |node: &Arc<Node>| metrics::render(node).lines().any(is_down);
-        self.wait_until("the instances are up", || !self.nodes.iter().any(has_one_down))?;
+        self.wait_until("the instances are up", || self.nodes.iter().all(is_all_up))?;
         self.scores.iter().for_each(|score| score.is_sending.store(true, Relaxed));
         self.wait_until("there are answers", || {
             self.scores.iter().all(|it| it.completed.get() > 0)
@@ -174,4 +175,9 @@ impl Trial {
     fn workers(&self) -> impl Iterator<Item = &WorkerCounters> {
         self.nodes.iter().flat_map(|node| &node.workers).map(|worker| &*worker.counters)
     }
+}
+
+pub fn is_all_up(node: &Arc<Node>) -> bool {
+    let is_down = |line: &str| line.starts_with("imsplane_instance_up") && line.ends_with(" 0");
+    !metrics::render(node).lines().any(is_down)
 }
