@@ -19,8 +19,8 @@ const MARGIN: f64 = 0.03;
 const CALLGRIND: [&str; 6] = [
     "--quiet",
     "--tool=callgrind",
-    "--zero-before=*counted_turn*",
-    "--dump-after=*counted_turn*",
+    "--zero-before=*counted_turn",
+    "--dump-after=*counted_turn",
     "--toggle-collect=*scale::book::Book*::timed*",
     "--collect-atstart=yes",
 ];
