@@ -99,6 +99,8 @@ pub struct Gauges {
 pub struct Shared {
     pub(super) directory: Arc<Directory>,
     pub(super) aliases: Arc<Aliases>,
+    /// Once they have their full size they stay, whether or not a later configuration uses them.
+    has_aliases: bool,
     pub subscribers: Option<Arc<Live>>,
     pub(super) priorities: Priorities,
     pub(super) debts: Arc<Debts>,
@@ -115,6 +117,7 @@ impl Shared {
         let has_use = directory.learns_identities;
         Shared {
             aliases: Arc::new(Aliases::new(if has_use { *config.max_identities } else { 0 })),
+            has_aliases: has_use,
             subscribers: config.table.get().cloned(),
             priorities: Priorities::new(&config.default_priority),
             debts: Arc::default(),
@@ -133,10 +136,11 @@ impl Shared {
         let mut occupancies = self.occupancies.clone();
         occupancies.resize_with(directory.instances.len(), Arc::default);
         Shared {
-            aliases: match directory.learns_identities && !old.learns_identities {
+            aliases: match directory.learns_identities && !self.has_aliases {
                 true => Arc::new(Aliases::new(*config.max_identities)),
                 false => self.aliases.clone(),
             },
+            has_aliases: self.has_aliases || directory.learns_identities,
             subscribers: config.table.get().cloned(),
             priorities: self.priorities.with_default(&config.default_priority),
             debts: self.debts.clone(),

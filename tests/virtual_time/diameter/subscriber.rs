@@ -62,6 +62,19 @@ fn only_a_registration_that_succeeds_moves_a_number() {
     assert_eq!([world.server_of(&sar), world.server_of(&call)], [home; 2]);
 }
 
+#[test]
+fn one_table_of_identities_lasts_through_reloads_that_turn_learning_off_and_on() {
+    let mut world = THREE.start(1);
+    let call = lir("tel:+15551230001");
+    let unlearnt = world.server_of(&call);
+    let user = (0..).find(|&user| world.server_of(&Msg::uar(user)) != unlearnt).unwrap();
+    let sar = Msg::uar(user).set(avp::PUBLIC_IDENTITY, "tel:+15551230001");
+    let home = world.server_of(&sar.with_header(|it| it.command = command::SERVER_ASSIGNMENT));
+    world.reload(&Setup { pool: "select = 'round-robin'", ..THREE }.config());
+    world.reload(&THREE.config());
+    assert_eq!(world.server_of(&call), home);
+}
+
 /// As after a restart of the proxy, or behind a second one.
 #[test]
 fn a_lir_finds_a_registration_that_the_proxy_has_not_seen() {
