@@ -15,7 +15,7 @@ fn last_words(start: &str, filler: &[u8]) -> String {
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(start.as_bytes()).unwrap();
     stream.read_to_end(&mut said).unwrap();
-    let _ = (0..(2 * SPARE << 20) / filler.len()).try_for_each(|_| stream.write_all(filler));
+    let _ = (0..((2 * SPARE) << 20) / filler.len()).try_for_each(|_| stream.write_all(filler));
     String::from_utf8(said).unwrap()
 }
 

@@ -1,9 +1,10 @@
 //! Crowds of connections that stop half-way through a message, or never read.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -52,25 +53,33 @@ fn a_gigabyte_of_half_sent_messages_costs_their_senders_their_connections_and_no
 fn peers_that_never_read_are_no_longer_read() {
     const EACH: usize = 6;
     let Some(proxies) = Proxies::start(SPARE) else { return };
-    // Each answer is as large as its request. Only the node's own can come over UDP so fast.
-    let diameter = Msg::uar(0).set(avp::SESSION_ID, [b'x'; 30_000]).0;
-    let sip = UserAgent::udp().draft("MESSAGE", "bob", "").replace("CALL", &"x".repeat(30_000));
+    // Each answer is as large as its request.
+    let (diameter, mut phone) =
+        (Msg::uar(0).set(avp::SESSION_ID, [b'x'; 30_000]), UserAgent::udp());
+    let sip = phone.draft("MESSAGE", "bob", "").replace("CALL", &"x".repeat(30_000));
     let sip = sip.replace("Max-Forwards: 70", "Max-Forwards: 0").into_bytes();
     let crowd = (0..EACH).flat_map(|n| {
         let client = Socket::client(&format!("rogue{n}.ims.test")).stream;
-        [(client, &diameter), (TcpStream::connect(SIP).unwrap(), &sip)]
+        [(client, diameter.0.clone()), (TcpStream::connect(SIP).unwrap(), sip.clone())]
     });
-    let crowd = Vec::from_iter(crowd);
-    thread::scope(|scope| {
-        for (stream, request) in &crowd {
-            scope.spawn(move || {
-                let mut stream = stream;
-                stream.set_write_timeout(Some(Duration::from_millis(500))).unwrap();
-                let mut copies = 0..(2 * SPARE << 20) / request.len();
-                let stopped = copies.try_for_each(|_| stream.write_all(request)).unwrap_err();
-                assert_eq!(stopped.kind(), ErrorKind::WouldBlock);
-            });
+    let written = Arc::new(AtomicUsize::new(0));
+    let writers = Vec::from_iter(crowd.map(|(mut stream, request)| {
+        let (written, most) = (written.clone(), (2 * SPARE) << 20);
+        thread::spawn(move || {
+            (0..most / request.len()).try_for_each(|_| {
+                written.fetch_add(request.len(), Relaxed);
+                stream.write_all(&request)
+            })
+        })
+    }));
+    wait_until("the node serves others, and takes no more from these", || {
+        let before = written.load(Relaxed);
+        for _ in 0..50 {
+            let request = phone.request("MESSAGE", "bob", "");
+            assert_eq!(phone.ask(request).code, 200);
         }
+        before > (2 * EACH) << 20 && before == written.load(Relaxed)
     });
+    assert!(!writers.iter().any(|it| it.is_finished()));
     proxies.assert_unharmed();
 }

@@ -127,8 +127,17 @@ impl Process {
 
     /// In bytes.
     pub fn resident(&self) -> Result<u64> {
+        self.bytes_of("VmRSS:")
+    }
+
+    /// The same without its program, which the kernel reads in and drops as it likes.
+    pub fn resident_data(&self) -> Result<u64> {
+        self.bytes_of("RssAnon:")
+    }
+
+    fn bytes_of(&self, field: &str) -> Result<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
         Ok(line.with_context(|| format!("{} has ended", self.name))?.trim().parse::<u64>()? << 10)
     }
 

@@ -164,7 +164,7 @@ impl Run<'_> {
     fn sample(&mut self) -> Result<()> {
         let elapsed = self.start.elapsed();
         let is_warm = elapsed > self.duration / WARM_UP;
-        self.memory.note(self.site.node.resident()?, is_warm);
+        self.memory.note(self.site.node.resident_data()?, is_warm);
         self.descriptors.note(self.site.node.descriptors()?, is_warm);
         if elapsed >= self.next_progress {
             self.next_progress += PROGRESS_EVERY;

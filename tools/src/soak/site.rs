@@ -211,10 +211,12 @@ impl Pool {
         hash: &str,
         keys_of: impl Fn(usize, SocketAddr) -> String,
     ) -> String {
+        // The first file has the hash, so that the table which it needs is made in the warm-up.
+        let policies = if self.listed.is_empty() { 1 } else { 4 };
         self.listed = (0..INSTANCES).collect();
         rng.shuffle(&mut self.listed);
         self.listed.truncate(INSTANCES - usize::from(rng.u8(..4) > 0));
-        let select = [hash, hash, "round-robin", "least-outstanding"][rng.usize(..4)];
+        let select = [hash, hash, "round-robin", "least-outstanding"][rng.usize(..policies)];
         let instance = |&number: &usize| {
             format!("{{ {}, weight = {} }},", keys_of(number, self.instances[number]), rng.u8(1..4))
         };
