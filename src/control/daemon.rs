@@ -1,5 +1,6 @@
 //! A node's life as a process: start the workers, wait for a signal, drain.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Sender};
@@ -15,9 +16,9 @@ use signal_hook::iterator::Signals;
 use super::admin;
 use super::config::Config;
 use super::dns::Asker;
-use super::handshaker::Handshaker;
 use super::log::{Log, LogReader};
 use super::node::{Boot, Node};
+use super::threads::{Threads, cannot_start};
 use super::{reload, systemd};
 use crate::ims::{hss, transfer};
 use crate::worker::ports::{self, Queue};
@@ -37,12 +38,12 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
     config.lasting_secret = super::secret::load(&config)?;
     let boot = boot(&config)?;
     let node = Arc::new(Node::new(config, boot, log));
-    let hss = hss::Threads::start(&node)?;
-    let transfer = transfer::Threads::start(&node)?;
+    let hss = hss::start_threads(&node)?;
+    let transfer = transfer::start_threads(&node)?;
     let admin = node.config.admin.as_ref().map(|admin| admin::bind(admin.listen)).transpose()?;
     let queues = ports::open(&node)?;
-    let handshaker = Handshaker::start(&node).map_err(system_error("start a thread"))?;
-    let reloads = reload::Thread::start(&node).map_err(system_error("start a thread"))?;
+    let handshaker = start_handshaker(&node).map_err(cannot_start)?;
+    let reloads = reload::Thread::start(&node).map_err(cannot_start)?;
     let asker = Asker::new(&node);
     let mut daemon = Daemon {
         node,
@@ -61,7 +62,7 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
                 .map_err(system_error("serve the admin API"))?;
         }
         crate::trace::hep::start(&daemon.node).map_err(system_error("open a socket for HEP"))?;
-        super::dns::update::start(&daemon.node).map_err(system_error("start a thread"))?;
+        super::dns::update::start(&daemon.node).map_err(cannot_start)?;
         daemon.announce();
         daemon.wait(Duration::MAX, |_| false)?;
         daemon.drain()
@@ -73,10 +74,10 @@ pub fn run(mut config: Config) -> Result<(), OpenError> {
 struct Daemon {
     node: Arc<Node>,
     workers: Vec<JoinHandle<()>>,
-    _handshaker: Handshaker,
+    _handshaker: Threads,
     asker: Asker,
-    hss: hss::Threads,
-    transfer: transfer::Threads,
+    hss: Threads,
+    transfer: Threads,
     reloads: reload::Thread,
     signals: Signals,
     reader: LogReader,
@@ -110,7 +111,7 @@ impl Daemon {
         let start = Instant::now();
         while !done(&self.node) && start.elapsed() < timeout {
             self.reader.flush();
-            self.asker.start_if_needed().map_err(system_error("start a thread"))?;
+            self.asker.start_if_needed().map_err(cannot_start)?;
             if self.workers.iter().any(JoinHandle::is_finished)
                 || self.hss.has_failed()
                 || self.transfer.has_failed()
@@ -170,6 +171,18 @@ fn work(node: Arc<Node>, index: usize, queue: Queue, started: Sender<Result<(), 
     let worker = Worker::new(node, index, queue.datagrams, queue.streams);
     drop(started);
     worker::thread::run(worker);
+}
+
+/// The thread that does TLS's public-key work. Without `[tls]` there is none.
+fn start_handshaker(node: &Arc<Node>) -> io::Result<Threads> {
+    let mut threads = Threads::of(node);
+    if let Some(tls) = node.tls.clone() {
+        threads.spawn("handshakes", move |node| {
+            node.config.dataplane.give_way();
+            tls.run(&node.mesh, || node.stopped.load(Relaxed));
+        })?;
+    }
+    Ok(threads)
 }
 
 fn boot(config: &Config) -> Result<Boot, OpenError> {

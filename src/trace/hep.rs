@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
-use imsplane_hw::cores;
 use imsplane_hw::port::MAX_DATAGRAM;
 use serde_json::{Value, json};
 
@@ -160,9 +159,7 @@ pub fn start(node: &Arc<Node>) -> io::Result<()> {
     };
     let (socket, node) = (UdpSocket::bind((any, 0))?, node.clone());
     let work = move || {
-        if let Some(workers) = &node.config.dataplane.cores {
-            cores::give_way_to(Some(workers));
-        }
+        node.config.dataplane.give_way_if_pinned();
         let mut last_error = None;
         let mut send = |packet: &[u8]| {
             let sent = socket.send_to(packet, collector).map(drop);

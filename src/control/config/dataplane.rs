@@ -4,6 +4,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::net::IpAddr;
 
+use imsplane_hw::cores;
 use imsplane_hw::ip::{Subnets, Vlan};
 use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
 use serde::de::{self, SeqAccess, Visitor};
@@ -109,6 +110,18 @@ impl Dataplane {
 
     pub fn core(&self, worker: usize) -> Option<usize> {
         self.cores.as_ref().map(|cores| cores[worker])
+    }
+
+    /// Keeps the calling thread off the workers' cores, or else behind them on a shared one.
+    pub fn give_way(&self) {
+        cores::give_way_to(self.cores.as_ref().map(|cores| &cores[..]));
+    }
+
+    /// For a thread that must keep up with the traffic, and so is the equal of unpinned workers.
+    pub fn give_way_if_pinned(&self) {
+        if self.cores.is_some() {
+            self.give_way();
+        }
     }
 
     /// The DPDK port's addresses and gateways. Other ports have none.

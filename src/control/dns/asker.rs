@@ -10,7 +10,6 @@ use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
 use hickory_resolver::net::NetError;
 use imsplane_hw::clock::Time;
-use imsplane_hw::cores;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -44,7 +43,7 @@ impl Asker {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let node = self.node.clone();
             self.thread = Some(thread::Builder::new().name("dns".into()).spawn(move || {
-                cores::give_way_to(node.config.dataplane.cores.as_ref().map(|cores| &cores[..]));
+                node.config.dataplane.give_way();
                 runtime.block_on(serve(node));
             })?);
         }

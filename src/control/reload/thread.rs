@@ -7,7 +7,6 @@ use std::time::Duration;
 use std::{fs, io, thread};
 
 use crossbeam::channel::{self, Receiver, Sender};
-use imsplane_hw::cores;
 use tokio::sync::oneshot;
 
 use super::{Reloaded, Reloader};
@@ -87,7 +86,7 @@ struct Clerk {
 impl Clerk {
     fn run(mut self) {
         let node = self.node.clone();
-        cores::give_way_to(node.config.dataplane.cores.as_ref().map(|cores| &cores[..]));
+        node.config.dataplane.give_way();
         let (desk, inbox) = (&node.reloads, &node.reloads.askers.1);
         while !node.stopped.load(Relaxed) {
             self.reloader.poll(node.clock.now());

@@ -20,4 +20,4 @@ mod threads;
 
 pub use command::Subscribers;
 pub use gate::Gate;
-pub use threads::Threads;
+pub use threads::start_threads;

@@ -35,7 +35,7 @@ use std::time::Duration;
 pub use desk::Desk;
 use liaison::Liaison;
 use mailbox::Mailbox;
-pub use threads::Threads;
+pub use threads::start_threads;
 
 use super::cscfs::RoleMetrics;
 use super::hss::Subscribers;
