@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Sender};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use imsplane_hw::cores;
 use imsplane_hw::port::OpenError;
@@ -14,6 +14,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::admin;
+use super::clock::unix_time;
 use super::config::Config;
 use super::dns::Asker;
 use super::log::{Log, LogReader};
@@ -188,11 +189,10 @@ fn start_handshaker(node: &Arc<Node>) -> io::Result<Threads> {
 fn boot(config: &Config) -> Result<Boot, OpenError> {
     let mut secret = [0; 16];
     getrandom::fill(&mut secret).map_err(system_error("get random numbers"))?;
-    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     if config.diameter.is_some() {
-        thread::sleep(crate::diameter::until_next_state_id(now()));
+        thread::sleep(crate::diameter::until_next_state_id(unix_time()));
     }
-    Ok(Boot { secret, seed: fastrand::u64(..), started: now() })
+    Ok(Boot { secret, seed: fastrand::u64(..), started: unix_time() })
 }
 
 /// The usual soft limit of 1,024 exists for programs that use `select`.

@@ -12,8 +12,8 @@ use imsplane_hw::port::MAX_DATAGRAM;
 use serde_json::{Value, json};
 
 use super::api::{Carrier, Protocol};
-use super::watch::wall_clock;
 use super::{Passage, TraceCounters, Tracer, caption, mask};
+use crate::control::clock::unix_time;
 use crate::control::config::hep::Hep;
 use crate::control::node::Node;
 use crate::wire::diameter::{Avps, Message, avp};
@@ -67,7 +67,7 @@ impl Batch {
         let has_room = start < BATCH_BYTES && self.messages.len() < BATCH_MESSAGES;
         if has_room {
             self.bytes.extend_from_slice(bytes);
-            self.messages.push((wall_clock(), passage, start..self.bytes.len()));
+            self.messages.push((unix_time(), passage, start..self.bytes.len()));
         }
         has_room
     }

@@ -2,13 +2,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 
 use super::Passage;
 use super::clues::Clues;
 use super::user::User;
+use crate::control::clock::unix_time;
 
 const MAX_COPIES: usize = 4096;
 const MAX_BYTES: usize = 8 << 20;
@@ -70,7 +71,7 @@ impl Watch {
 
     /// False if the client is too far behind.
     pub fn offer(&self, passage: Passage, bytes: &[u8]) -> bool {
-        let copy = || Copy { at: wall_clock(), passage, bytes: bytes.to_vec() };
+        let copy = || Copy { at: unix_time(), passage, bytes: bytes.to_vec() };
         let has_room = self.bytes.fetch_add(bytes.len(), Relaxed) < MAX_BYTES;
         let is_queued = has_room && !self.copies.is_full() && self.copies.push(copy()).is_ok();
         if !is_queued {
@@ -95,11 +96,6 @@ impl Watch {
     fn is_given(&self, user: &User) -> bool {
         [user.exact, user.in_any_domain].iter().any(|key| self.given.binary_search(key).is_ok())
     }
-}
-
-/// A worker's own time leaves its stalls out, and so is no time of day.
-pub fn wall_clock() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// A set of fixed size, for any worker to read and add to. A full line forgets its oldest.

@@ -1,13 +1,14 @@
 //! Asking the CFS's desk.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 
 use super::problem::{Kind, Problem};
 use super::{Caller, Server};
+use crate::control::clock::unix_time;
 use crate::ims::transfer::Desk;
 use crate::ims::transfer::api::Refusal;
 
@@ -36,7 +37,7 @@ impl Cfs {
         call: impl FnOnce(&Desk, Duration) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Problem> {
         let desk = self.desk.clone();
-        let call = move || call(&desk, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let call = move || call(&desk, unix_time());
         Ok(self.server.wait_for_store(&self.caller, call).await??)
     }
 

@@ -1,9 +1,10 @@
 //! What a node says of itself, in words.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::print::table;
 use super::report::word;
+use crate::control::clock::unix_time;
 use crate::control::inside::health::{NodeHealth, WorkerLoad};
 use crate::control::inside::peers::{Peer, Peers};
 use crate::control::inside::pools::{Instance, InstanceState, Pool, Pools};
@@ -147,7 +148,7 @@ fn or_dash(value: Option<impl ToString>) -> String {
 
 /// Of a time in milliseconds since the Unix epoch.
 fn age(millis: u64) -> String {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = unix_time();
     span(now.saturating_sub(Duration::from_millis(millis)).as_secs())
 }
 

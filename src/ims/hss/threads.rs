@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use imsplane_hw::port::OpenError;
 
 use super::gate::Door;
 use super::{Gate, map};
+use crate::control::clock::unix_time;
 use crate::control::node::Node;
 use crate::control::threads::{Threads, cannot_start};
 use crate::worker::Phase;
@@ -49,8 +50,7 @@ fn run(node: &Node, gate: &Gate, door: &Door) {
         if is_last && door.is_shut.load(Relaxed) {
             return;
         }
-        let has_worked =
-            lane.turn(gate, door, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let has_worked = lane.turn(gate, door, unix_time());
         if is_last {
             return;
         } else if !has_worked {

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use imsplane_hw::port::OpenError;
 
 use super::Post;
+use crate::control::clock::unix_time;
 use crate::control::node::Node;
 use crate::control::threads::{Threads, cannot_start};
 use crate::store::Connection;
@@ -36,16 +37,15 @@ pub fn start_threads(node: &Arc<Node>) -> Result<Threads, OpenError> {
 fn run(node: &Node, post: &Post) {
     node.config.dataplane.give_way_if_pinned();
     post.mailbox.wake_this_thread();
-    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let (task, _) = &mut *post.lock();
     while !node.stopped.load(Relaxed) {
-        let began = now();
+        let began = unix_time();
         let next = task.turn(began);
-        if now() >= began + LONG_TURN {
+        if unix_time() >= began + LONG_TURN {
             thread::sleep(GIVE_WAY);
         }
         if !post.mailbox.has_mail() {
-            thread::park_timeout(next.saturating_sub(now()).min(LONGEST_SLEEP));
+            thread::park_timeout(next.saturating_sub(unix_time()).min(LONGEST_SLEEP));
         }
     }
     task.retire();

@@ -6,7 +6,7 @@ use std::io::{BufWriter, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
@@ -20,6 +20,7 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::stage::{DIAMETER_PORT, SIP_PORT};
+use crate::rig::unix_time;
 use crate::segments::Stream;
 
 const BUFFER: usize = 32 << 20;
@@ -52,11 +53,6 @@ pub enum Kind {
     Map,
 }
 
-/// The time on a capture's clock.
-pub fn now() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
 impl Capture {
     pub fn start() -> Result<Capture> {
         // Asking for one protocol gives each packet once: as it arrives, and not as it leaves too.
@@ -69,7 +65,7 @@ impl Capture {
         thread::spawn(move || {
             let mut buffer = vec![0; MAX_PACKET];
             while let Ok(len) = socket.read(&mut buffer)
-                && sender.send(Packet { at: now(), bytes: buffer[..len].to_vec() }).is_ok()
+                && sender.send(Packet { at: unix_time(), bytes: buffer[..len].to_vec() }).is_ok()
             {
             }
         });

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
-use super::capture::{self, Capture, Captured, Kind};
+use super::capture::{Capture, Captured, Kind};
 use super::ladder::{self, Arrow, Row};
 use super::seen::{Map, Party, Seen, Sip};
 use crate::diameter::{REALM, StandIn};
@@ -59,7 +59,7 @@ impl Stage {
             agents: HashMap::new(),
             files: Vec::new(),
             capture: Capture::start()?,
-            start: capture::now(),
+            start: rig::unix_time(),
             notes: Vec::new(),
             is_drawn: Box::new(|_| true),
             curtains: Vec::new(),
@@ -232,7 +232,7 @@ impl Stage {
     }
 
     pub fn note(&mut self, text: impl Into<String>) {
-        self.notes.push((capture::now(), text.into()));
+        self.notes.push((rig::unix_time(), text.into()));
     }
 
     /// Whether the ladder draws the messages from here on, or only counts them.

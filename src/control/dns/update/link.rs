@@ -3,13 +3,14 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::SRV;
 use hickory_proto::rr::rdata::tsig::TsigError;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
+use crate::control::clock::unix_time;
 use crate::control::config::dns_update::DnsUpdate;
 
 pub const TIMEOUT: Duration = Duration::from_secs(3);
@@ -47,7 +48,7 @@ impl Link<'_> {
     }
 
     fn ask(&mut self, mut request: Message) -> Result<Message, String> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let now = unix_time().as_secs();
         let unwritable = |why| format!("cannot be sent this request: {why}");
         let verifier = request.finalize(&self.config.key().0, now).map_err(unwritable)?;
         let bytes = request.to_vec().map_err(unwritable)?;

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use super::link::Link;
 use super::records::{Found, Wanted};
+use crate::control::clock::unix_time;
 use crate::control::config::dns_update::DnsUpdate;
 use crate::control::node::Node;
 use crate::ims::transfer::Desk;
@@ -53,7 +54,7 @@ impl<'a> Publisher<'a> {
             } else if !waiters.is_empty() || self.retry.is_none_or(|it| it.0 <= Instant::now()) {
                 let start = Instant::now();
                 // The CFS itself reports a store that fails.
-                let nodes = self.desk.nodes(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+                let nodes = self.desk.nodes(unix_time());
                 pause = (start.elapsed() * THRIFT).clamp(TICK, TICK * 10);
                 nodes.iter().for_each(|nodes| self.round(Wanted::new(self.config, nodes)));
             }
