@@ -1,32 +1,31 @@
 //! `[hss]`: the store that this node is a front end of.
 
-use std::path::PathBuf;
-
 use serde::Deserialize;
 
 use super::diameter::HostPattern;
 use super::map::Map;
-use super::store::{self, Secret};
+use super::store::{self, Secret, store_table};
 use super::{Config, Findings, Interval, Located, Name};
 use crate::store::Location;
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Hss {
-    store: Located<Secret>,
-    /// Who may certify the PostgreSQL server.
-    store_ca: Option<Located<PathBuf>>,
-    pub store_timeout: Located<Interval>,
-    pub max_pending: Located<usize>,
-    /// What an MME is told that every user may connect to. The first is the default.
-    pub apns: Located<Vec<Located<Name>>>,
-    pub restoration: Restoration,
-    pub map: Option<Map>,
-    /// Hosts whose MAR only reserves an S-CSCF for the user's next registration.
-    pub cfs: Vec<HostPattern>,
-    /// What `store` means, once the configuration is checked.
-    #[serde(skip)]
-    pub location: Location,
+const DEFAULT_FILE: &str = "subscribers.db";
+
+store_table! {
+    #[derive(Clone, Debug, Deserialize)]
+    #[serde(deny_unknown_fields, default)]
+    pub struct Hss {
+        pub max_pending: Located<usize>,
+        /// What an MME is told that every user may connect to. The first is the default.
+        pub apns: Located<Vec<Located<Name>>>,
+        pub restoration: Restoration,
+        pub map: Option<Map>,
+        /// Hosts whose MAR only reserves an S-CSCF for the user's next registration.
+        pub cfs: Vec<HostPattern>,
+    }
+}
+
+fn default_store() -> Located<Secret> {
+    Secret(DEFAULT_FILE.into()).into()
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -77,9 +76,8 @@ impl Default for Restoration {
 
 impl Default for Hss {
     fn default() -> Hss {
-        const FILE: &str = "subscribers.db";
         Hss {
-            store: Secret(FILE.into()).into(),
+            store: default_store(),
             store_ca: None,
             store_timeout: store::default_timeout(),
             max_pending: 16_384.into(),
@@ -87,7 +85,7 @@ impl Default for Hss {
             restoration: Restoration::default(),
             map: None,
             cfs: Vec::new(),
-            location: Location::File(FILE.into()),
+            location: Location::File(DEFAULT_FILE.into()),
         }
     }
 }
@@ -95,8 +93,7 @@ impl Default for Hss {
 impl Config {
     pub(super) fn check_hss(&mut self, findings: &mut Findings) {
         let Some(hss) = &mut self.hss else { return };
-        let keys = (&hss.store, &hss.store_ca, &hss.store_timeout);
-        hss.location = store::locate(keys, &self.directory, findings);
+        hss.locate_store(&self.directory, findings);
         findings.within(&hss.max_pending, 16..=1 << 20);
         // The node gives up on an answer of its own after ten seconds.
         findings.within(&hss.restoration.wait, Interval::secs(0)..=Interval::secs(8));

@@ -11,6 +11,8 @@ const SIP_TRANSACTION: Duration = Duration::from_secs(32);
 
 /// Declares a pool's table: the protocol's own keys, then the common ones. Serde's `flatten`
 /// would lose both the check for unknown keys and the line numbers.
+///
+/// The module must have an `Instance`, with a `standing` and an `is_same_peer`.
 macro_rules! pool_table {
     (pub struct $pool:ident { $($own:tt)* } named by $name:ident, at most $most:expr) => {
         #[derive(Clone, Debug, serde::Deserialize)]
@@ -25,6 +27,20 @@ macro_rules! pool_table {
             max_attempts: Option<Located<u8>>,
             #[serde(skip)]
             rank: usize,
+        }
+
+        impl $crate::control::config::positions::Instance for Instance {
+            fn standing(&self) -> Standing {
+                self.standing
+            }
+
+            fn with_standing(&self, standing: Standing) -> Instance {
+                Instance { standing, ..self.clone() }
+            }
+
+            fn is_same(&self, other: &Instance) -> bool {
+                self.is_same_peer(other)
+            }
         }
 
         impl $crate::control::config::positions::Pool for $pool {

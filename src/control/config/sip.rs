@@ -132,16 +132,8 @@ pub struct Instance {
     pub standing: Standing,
 }
 
-impl positions::Instance for Instance {
-    fn standing(&self) -> Standing {
-        self.standing
-    }
-
-    fn with_standing(&self, standing: Standing) -> Instance {
-        Instance { standing, ..self.clone() }
-    }
-
-    fn is_same(&self, other: &Instance) -> bool {
+impl Instance {
+    fn is_same_peer(&self, other: &Instance) -> bool {
         *self.connect == *other.connect
     }
 }

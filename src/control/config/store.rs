@@ -18,17 +18,48 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// Puts the store's keys first in a table, which may be inside another table's macro. The module
+/// must have a `default_store`.
+macro_rules! store_table {
+    ($declare:ident! { $(#[$attribute:meta])* pub struct $table:ident { $($own:tt)* } }) => {
+        $declare! {
+            $(#[$attribute])*
+            pub struct $table {
+                #[serde(default = "default_store")]
+                store: Located<store::Secret>,
+                /// Who may certify the PostgreSQL server.
+                store_ca: Option<Located<std::path::PathBuf>>,
+                #[serde(default = "store::default_timeout")]
+                pub store_timeout: Located<Interval>,
+                /// What `store` means, once the configuration is checked.
+                #[serde(skip)]
+                pub location: $crate::store::Location,
+                $($own)*
+            }
+        }
+
+        impl $table {
+            fn locate_store(&mut self, directory: &std::path::Path, findings: &mut Findings) {
+                self.location = store::locate(&self.store, &self.store_ca, directory, findings);
+                findings.within(&self.store_timeout, Interval::millis(50)..=Interval::secs(60));
+            }
+        }
+    };
+    ($($table:tt)*) => {
+        macro_rules! as_written { ($item:item) => { $item }; }
+        store_table!(as_written! { $($table)* });
+    };
+}
+pub(super) use store_table;
+
 pub fn default_timeout() -> Located<Interval> {
     Interval::secs(2).into()
 }
 
-/// From `store`, `store_ca` and `store_timeout`. After an error it means nothing.
+/// From `store` and `store_ca`. After an error it means nothing.
 pub fn locate(
-    (store, authorities, timeout): (
-        &Located<Secret>,
-        &Option<Located<PathBuf>>,
-        &Located<Interval>,
-    ),
+    store: &Located<Secret>,
+    authorities: &Option<Located<PathBuf>>,
     directory: &Path,
     findings: &mut Findings,
 ) -> Location {
@@ -45,6 +76,5 @@ pub fn locate(
             .error(store.span(), "TLS needs an authority to check the server by")
             .help("add `store_ca`");
     }
-    findings.within(timeout, Interval::millis(50)..=Interval::secs(60));
     location
 }

@@ -8,35 +8,17 @@ use serde::Deserialize;
 use super::cscf::SipUri;
 use super::dns_update::DnsUpdate;
 use super::role::role_table;
-use super::store::{self, Secret};
+use super::store::{self, Secret, store_table};
 use super::values::deserialize_by_parsing;
 use super::{Config, Findings, Interval, Located, Name, Network};
 use crate::control::config;
 use crate::ims::transfer::api::{self, MAX_NODES, MAX_PACE};
 use crate::ims::transfer::signed::{PublicKey, SigningKey};
-use crate::store::Location;
 
-role_table! {
-    pub struct Cfd {
-        #[serde(default = "default_store")]
-        store: Located<Secret>,
-        store_ca: Option<Located<PathBuf>>,
-        #[serde(default = "store::default_timeout")]
-        pub store_timeout: Located<Interval>,
-        #[serde(skip)]
-        pub location: Location,
-    }
-}
+store_table!(role_table! { pub struct Cfd {} });
 
-role_table! {
+store_table!(role_table! {
     pub struct Cfs {
-        #[serde(default = "default_store")]
-        store: Located<Secret>,
-        store_ca: Option<Located<PathBuf>>,
-        #[serde(default = "store::default_timeout")]
-        pub store_timeout: Located<Interval>,
-        #[serde(skip)]
-        pub location: Location,
         key_file: Located<PathBuf>,
         #[serde(skip)]
         key: Option<SigningKey>,
@@ -62,7 +44,7 @@ role_table! {
         pub partners: Vec<Partner>,
         pub dns: Option<DnsUpdate>,
     }
-}
+});
 
 /// Loads are percentages of a node's capacity.
 #[derive(Clone, Debug, Deserialize)]
@@ -114,14 +96,12 @@ impl Default for Automatic {
 impl Config {
     pub(super) fn complete_transfer(&mut self, findings: &mut Findings) {
         if let Some(cfd) = &mut self.cfd {
-            let keys = (&cfd.store, &cfd.store_ca, &cfd.store_timeout);
-            cfd.location = store::locate(keys, &self.directory, findings);
+            cfd.locate_store(&self.directory, findings);
             cfd.check_proxy(findings);
             self.cscf_proxies.push(cfd.proxy());
         }
         if let Some(cfs) = &mut self.cfs {
-            let keys = (&cfs.store, &cfs.store_ca, &cfs.store_timeout);
-            cfs.location = store::locate(keys, &self.directory, findings);
+            cfs.locate_store(&self.directory, findings);
             cfs.network = cfs.network.take().or(self.diameter.as_ref().map(|it| it.realm.clone()));
             cfs.load_key(&self.directory, findings);
             cfs.dns.iter_mut().for_each(|dns| dns.complete(&self.directory, findings));

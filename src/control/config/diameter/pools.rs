@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::{Application, Diameter, InFlight, Incoming};
 use crate::control::config::pool::{check_instances, default_weight, pool_table};
-use crate::control::config::{Findings, Interval, Located, Multihomed, Name, positions};
+use crate::control::config::{Findings, Interval, Located, Multihomed, Name};
 use crate::diameter::subscribers::MAX_TARGETS;
 use crate::nexthop::{Detection, MemberSpec, Policy, PoolSpec, Standing};
 use crate::wire::diameter::application;
@@ -93,16 +93,8 @@ pub struct Instance {
     pub standing: Standing,
 }
 
-impl positions::Instance for Instance {
-    fn standing(&self) -> Standing {
-        self.standing
-    }
-
-    fn with_standing(&self, standing: Standing) -> Instance {
-        Instance { standing, ..self.clone() }
-    }
-
-    fn is_same(&self, other: &Instance) -> bool {
+impl Instance {
+    fn is_same_peer(&self, other: &Instance) -> bool {
         *self.host == *other.host && *self.connect == *other.connect
     }
 }
