@@ -21,6 +21,7 @@ mod reg_event;
 mod reginfo;
 mod registrar;
 mod session;
+mod shared;
 mod third_party;
 mod user;
 mod visits;
@@ -28,174 +29,25 @@ mod visits;
 use std::sync::Arc;
 
 use chain::Chain;
-use challenge::Challenge;
 pub use gruu::TEMPORARY_GRUU;
 use hss::Question;
 use imsplane_hw::clock::Time;
-use std::time::Duration;
+pub use shared::{Counters, Shared};
 use user::{Home, User};
 use visits::{Visit, Visits};
 
-use super::cscfs::RoleMetrics;
-use super::headers::{self, OwnName, UNTRUSTED};
+use super::headers::{self, UNTRUSTED};
 use super::identity::Canonical;
-use super::profile::Compiler;
-use super::registry::{Held, Key, Keys, Of, Registry};
-use super::stopwatch::Stopwatch;
+use super::registry::{Held, Key, Keys, Of};
 use super::transfer::directive::Directive;
-use crate::control::config::{Config, PrivateCodes, cscf};
-use crate::control::latency::Latency;
+use crate::control::config::{Config, cscf};
 use crate::control::log::Log;
-use crate::control::node::Boot;
 use crate::sip::{Arrival, Core, Edit, Event, Notes, Passing, Role};
 use crate::wire::diameter;
 use crate::wire::sip::{self, Fields};
 use crate::worker::{Pulse, Seat};
 
 const TIDIED_AT_ONCE: usize = 32;
-
-imsplane_hw::counters! {
-    pub struct Counters {
-        events {
-            /// Challenges sent
-            challenges,
-            /// Resynchronisations that a SIM asked for
-            resynchronisations,
-            /// REGISTERs that were authenticated and got 200
-            registers_accepted,
-            /// Contacts that ran out
-            contacts_expired,
-            /// RTRs received
-            terminations,
-            /// Profiles replaced by a PPR
-            profiles_pushed,
-            /// Profiles fetched for a user who is not registered
-            profiles_fetched,
-            /// Criteria and shared sets that a profile has and that cannot be used
-            criteria_skipped,
-            /// Requests served for their sender
-            originating_requests,
-            /// Requests served for their target
-            terminating_requests,
-            /// Requests sent to an application server
-            server_visits,
-            /// Visits and third-party REGISTERs that ended in default handling
-            server_failures,
-            /// Terminating chains that a change of target stopped
-            diversions,
-            /// Requests sent to the gateway
-            gateway_requests,
-            /// Third-party REGISTERs sent
-            third_party_registers,
-            /// NOTIFYs sent
-            notifications,
-            /// Registered users got back from the HSS
-            users_restored,
-            /// Phones told to register again, by us or by an application server
-            registrations_asked_for,
-            /// Times that the HSS was asked to have a phone attach again
-            pcscf_restorations,
-            /// Times that this had to wait for `max_rate`
-            pcscf_restorations_put_off,
-            /// Requests held for a callee's new registration
-            requests_held,
-        }
-        drops {
-            /// A request outside a dialog came from outside `trust`
-            untrusted,
-            /// A REGISTER answered its challenge wrongly
-            authentication_failed,
-            /// The HSS gave no usable answer
-            hss_failed,
-            /// A phone's request came by a Service-Route that is no longer registered
-            not_registered,
-            /// A request came back with an identifier that is unknown, or after its time
-            unknown_visit,
-            /// A new user came at `max_users`
-            full,
-            /// The HSS did not agree to have a phone attach again
-            pcscf_restoration_refused,
-            /// A request could not be held, for `max_held`
-            hold_full,
-        }
-    }
-}
-
-pub struct Shared {
-    name: OwnName,
-    users: Registry<User>,
-    challenges: Registry<Challenge>,
-    visits: visits::Table,
-    compiler: Compiler,
-    fetches: Registry<fetch::Fetch>,
-    reattaches: Registry<reattach::Reattach>,
-    codes: PrivateCodes,
-    /// Since the Unix epoch.
-    started: Duration,
-    user_restoration_times: Latency,
-    reattach_times: Stopwatch,
-    trigger_times: Stopwatch,
-    counters: Vec<Arc<Counters>>,
-}
-
-impl Shared {
-    pub fn new(config: &cscf::Scscf, node: &Config, keys: &Keys, boot: &Boot) -> Shared {
-        let shared_sets = config.shared_sets.get().cloned().unwrap_or_default();
-        Shared {
-            name: OwnName(config.name()),
-            users: Registry::new(keys.clone()),
-            challenges: Registry::new(keys.clone()),
-            visits: visits::Table::default(),
-            compiler: Compiler::new(config.request_uri_trigger, shared_sets),
-            fetches: Registry::new(keys.clone()),
-            reattaches: Registry::new(keys.clone()),
-            codes: node.private_codes.clone(),
-            started: boot.started,
-            user_restoration_times: Latency::default(),
-            reattach_times: Stopwatch::new(keys),
-            trigger_times: Stopwatch::new(keys),
-            counters: (0..node.dataplane.workers()).map(|_| Arc::default()).collect(),
-        }
-    }
-
-    pub fn metrics(&self) -> RoleMetrics<'_> {
-        RoleMetrics {
-            role: "scscf",
-            counters: self.counters.iter().map(|it| it.read()).collect(),
-            gauges: vec![
-                ("users", "Users held, registered or not", self.users.len() as u64),
-                ("open_challenges", "Challenges not yet answered", self.challenges.len() as u64),
-                (
-                    "open_visits",
-                    "Original-dialog identifiers that are valid",
-                    self.visits.len() as u64,
-                ),
-                (
-                    "open_restorations",
-                    "Users that the HSS has been asked about, lately",
-                    (self.fetches.len() + self.reattaches.len()) as u64,
-                ),
-            ],
-            histograms: vec![
-                (
-                    "user_restoration",
-                    "Time to get a registered user back from the HSS",
-                    &self.user_restoration_times,
-                ),
-                (
-                    "pcscf_restoration",
-                    "Time from a request whose P-CSCF had failed to the phone's new registration",
-                    &self.reattach_times.times,
-                ),
-                (
-                    "reregistration",
-                    "Time from the request of a phone that was told to register again, to its doing so here",
-                    &self.trigger_times.times,
-                ),
-            ],
-        }
-    }
-}
 
 pub struct Scscf {
     config: cscf::Scscf,
