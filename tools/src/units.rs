@@ -19,6 +19,10 @@ pub fn time(duration: Duration) -> String {
     }
 }
 
+pub fn micros(value: f64) -> String {
+    time(Duration::from_secs_f64(value / 1e6))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
