@@ -8,7 +8,7 @@ use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 
 use super::Drill;
 use super::checks::{check_hidden, check_unchanged, expect_text, pending};
-use super::script::{Build, build, state};
+use super::script::{self, Build, build, state};
 use super::seen::{Party, Seen};
 use super::stage::{Stage, host};
 use crate::diameter::{self, HSS};
@@ -167,18 +167,15 @@ struct Load {
 }
 
 impl Load {
-    /// Runs until the messages since the call are as `done` wants them.
     fn until(
         &mut self,
         stage: &mut Stage,
         what: &str,
         done: impl Fn(&[Seen]) -> bool,
     ) -> Result<()> {
-        let old = stage.watch()?.len();
-        rig::wait_for(what, || {
+        script::send_until(stage, what, done, |stage| {
             self.sent += 1;
-            stage.order("icscf", &build("icscf", Some(HSS), self.sent, |it| it.uar()))?;
-            Ok(done(&stage.watch()?[old..]).then_some(()))
+            stage.order("icscf", &build("icscf", Some(HSS), self.sent, |it| it.uar()))
         })
     }
 

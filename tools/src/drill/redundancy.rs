@@ -8,7 +8,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGSTOP};
 
 use super::Drill;
 use super::checks::{check_hidden, expect_text, pending};
-use super::script::{self, Script, state};
+use super::script::{self, Script};
 use super::seen::{Party, Seen};
 use super::stage::{Stage, host};
 use crate::diameter::HSS;
@@ -79,8 +79,8 @@ fn set_up(stage: &mut Stage) -> Result<()> {
     let mut instances = INSTANCES.map(|instance| (instance, ""));
     for proxy in PROXIES {
         let node = script::node(stage, proxy, &[(CLIENT, "")], "");
-        stage.start_node(proxy, &(node + &script::pool(stage, HSS, "", &instances)))?;
-        INSTANCES.iter().try_for_each(|instance| stage.await_log(proxy, &state(instance, "up")))?;
+        let config = node + &script::pool(stage, HSS, "", &instances);
+        script::start_proxy(stage, proxy, &config, &INSTANCES)?;
         // The order in a file must not change where a user goes.
         instances.reverse();
     }
@@ -94,15 +94,13 @@ struct Load {
 }
 
 impl Load {
-    /// Runs until the messages since the call are as `done` wants them.
     fn until(
         &mut self,
         stage: &mut Stage,
         what: &str,
         done: impl Fn(&[Seen]) -> bool,
     ) -> Result<()> {
-        let old = stage.watch()?.len();
-        rig::wait_for(what, || {
+        script::send_until(stage, what, done, |stage| {
             for sender in SENDERS {
                 self.sent += 1;
                 let request = match sender {
@@ -111,7 +109,7 @@ impl Load {
                 };
                 stage.order(sender, &request)?;
             }
-            Ok(done(&stage.watch()?[old..]).then_some(()))
+            Ok(())
         })
     }
 }

@@ -10,6 +10,7 @@ use super::seen::{Party, Seen};
 use super::stage::{Stage, host};
 use crate::diameter::messages::Request;
 use crate::diameter::{HSS, REALM};
+use crate::rig;
 
 pub type Build = fn(Request<'_>) -> Vec<u8>;
 
@@ -64,6 +65,31 @@ pub fn pool(stage: &Stage, name: &str, keys: &str, instances: &[(Party, &str)]) 
         {keys}\n",
         String::from_iter(instances.iter().map(entry))
     )
+}
+
+/// Returns once the proxy has all these instances of the logical HSS up.
+pub fn start_proxy(
+    stage: &mut Stage,
+    proxy: Party,
+    config: &str,
+    instances: &[Party],
+) -> Result<()> {
+    stage.start_node(proxy, config)?;
+    instances.iter().try_for_each(|instance| stage.await_log(proxy, &state(instance, "up")))
+}
+
+/// Calls `send` every few milliseconds, until the messages since the call are as `done` wants them.
+pub fn send_until(
+    stage: &mut Stage,
+    what: &str,
+    done: impl Fn(&[Seen]) -> bool,
+    mut send: impl FnMut(&mut Stage) -> Result<()>,
+) -> Result<()> {
+    let old = stage.watch()?.len();
+    rig::wait_for(what, || {
+        send(stage)?;
+        Ok(done(&stage.watch()?[old..]).then_some(()))
+    })
 }
 
 /// Gives each request an id of its own, and picks those that the ladder draws.

@@ -134,8 +134,8 @@ fn set_up(stage: &mut Stage, select: &str, keys: [&str; 3], manners: [&str; 3]) 
     INSTANCES.iter().zip(manners).try_for_each(|(it, manner)| stage.start_server(it, manner))?;
     let instances = Vec::from_iter(INSTANCES.into_iter().zip(keys));
     let pool = script::pool(stage, HSS, &format!("select = '{select}'"), &instances);
-    stage.start_node("dra", &(script::node(stage, "dra", &[(CLIENT, "")], "") + &pool))?;
-    INSTANCES.iter().try_for_each(|instance| stage.await_log("dra", &state(instance, "up")))?;
+    let config = script::node(stage, "dra", &[(CLIENT, "")], "") + &pool;
+    script::start_proxy(stage, "dra", &config, &INSTANCES)?;
     stage.start_client(CLIENT, &["dra"], "")
 }
 

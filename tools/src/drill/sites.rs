@@ -76,8 +76,8 @@ fn set_up(stage: &mut Stage) -> Result<()> {
     let sites = INSTANCES.map(|it| format!(", site = '{}'", it.trim_end_matches(char::is_numeric)));
     let instances = Vec::from_iter(INSTANCES.into_iter().zip(sites.iter().map(String::as_str)));
     let keys = format!("select = 'round-robin'\nmax_in_flight = {MAX_IN_FLIGHT}");
-    stage.start_node("dra", &(node + &script::pool(stage, HSS, &keys, &instances)))?;
-    INSTANCES.iter().try_for_each(|instance| stage.await_log("dra", &state(instance, "up")))?;
+    let config = node + &script::pool(stage, HSS, &keys, &instances);
+    script::start_proxy(stage, "dra", &config, &INSTANCES)?;
     CLIENTS.iter().try_for_each(|client| stage.start_client(client, &["dra"], ""))
 }
 
