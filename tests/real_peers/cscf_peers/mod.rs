@@ -67,8 +67,8 @@ fn our_cscfs_follow_a_foreign_slf_to_a_foreign_hss_and_obey_its_rtr() {
         return;
     }
     let mut capture = Capture::start("lo");
-    let slf = python::start("../cscf_peers/hss.py", "127.0.0.1", "slf 3871");
-    let mut hss = python::start("../cscf_peers/hss.py", "127.0.0.1", "hss 3872");
+    let slf = python::start("cscf_hss.py", "127.0.0.1", "slf 3871");
+    let mut hss = python::start("cscf_hss.py", "127.0.0.1", "hss 3872");
     let pool = |name: &str, port| {
         let instance =
             format!("{{ host = '{name}.ims.test', connect = 'tcp://127.0.0.1:{port}' }}");

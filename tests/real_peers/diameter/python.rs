@@ -23,12 +23,15 @@ pub fn peer_at(address: &str, arguments: &str) -> Process {
     start("peer.py", address, arguments)
 }
 
-/// One of the scripts beside this file.
-pub fn start(script: &str, address: &str, arguments: &str) -> Process {
-    let script = format!("{}/tests/real_peers/diameter/{script}", env!("CARGO_MANIFEST_DIR"));
+/// One of those in `python/`.
+pub fn script(name: &str) -> Command {
     let mut python = command("python3");
-    let mut peer =
-        Process::start(python.env("ADDRESS", address).arg(script).args(arguments.split(' ')));
+    python.arg(format!("{}/tests/real_peers/python/{name}", env!("CARGO_MANIFEST_DIR")));
+    python
+}
+
+pub fn start(name: &str, address: &str, arguments: &str) -> Process {
+    let mut peer = Process::start(script(name).env("ADDRESS", address).args(arguments.split(' ')));
     peer.wait_for("started");
     peer
 }

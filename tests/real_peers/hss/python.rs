@@ -1,9 +1,9 @@
 //! python-diameter as I-CSCF, S-CSCF, application server and MME, with tshark looking on.
 
 use super::*;
-use crate::diameter::python::is_installed;
+use crate::diameter::python::{is_installed, script};
 use crate::needs;
-use crate::rig::{Capture, Process, command};
+use crate::rig::{Capture, Process};
 
 on_both_stores!(python_diameter_drives_cx_sh_and_s6a);
 
@@ -19,8 +19,7 @@ fn python_diameter_drives_cx_sh_and_s6a(store: Store) {
     subscriber(&store, &format!("add {sim} --password secret --mandatory-capability 7"));
     let mut capture = Capture::start("lo");
     let mut node = Node::start(&config(&store, 1, "60s"));
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/real_peers/hss/client.py");
-    let mut client = Process::start(command("python3").args([script, IMSI, K, OPC]));
+    let mut client = Process::start(script("hss_client.py").args([IMSI, K, OPC]));
     client.wait_for("registered and attached");
 
     subscriber(&store, &format!("set {IMSI} --msisdn +15550102"));

@@ -13,11 +13,11 @@ import sys
 import threading
 from typing import Any
 
+from common import ADDRESS, LIFETIME_SECONDS, PATIENCE_SECONDS, REALM, say
 from diameter.message import commands, constants  # type: ignore[import-untyped]
 from diameter.message.avp import grouped  # type: ignore[import-untyped]
 from diameter.node import Node  # type: ignore[import-untyped]
 from diameter.node.application import Application  # type: ignore[import-untyped]
-from peer import ADDRESS, LIFETIME_SECONDS, PATIENCE_SECONDS, REALM, say
 
 AGENT = "aaa://dra.ims.test:3868"
 GX, RX = constants.APP_3GPP_GX, constants.APP_3GPP_RX

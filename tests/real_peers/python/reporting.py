@@ -9,13 +9,13 @@ It puts the first label of its name in Server-Name.
 
 import signal
 import sys
-import time
 from typing import Any
 
+from common import ADDRESS, LIFETIME_SECONDS, PATIENCE_SECONDS, REALM, say, serve, stamp
 from diameter.message import Avp, constants  # type: ignore[import-untyped]
 from diameter.message.avp import grouped  # type: ignore[import-untyped]
 from diameter.node import Node  # type: ignore[import-untyped]
-from peer import ADDRESS, LIFETIME_SECONDS, PATIENCE_SECONDS, REALM, Cx, say, stamp
+from peer import Cx
 
 HOST = 0
 LOSS_ALGORITHM = 1
@@ -80,11 +80,7 @@ def main() -> None:
     cx = Reporting(manner, value)
     signal.signal(signal.SIGUSR1, cx.recover)
     node.add_application(cx, [node.add_peer("aaa://dra.ims.test", REALM)])
-    node.start()
-    say("started")
-    # A signal that another thread takes is handled only when this one wakes.
-    while True:
-        time.sleep(0.05)
+    serve(node)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every client of an HSS at once, on python-diameter: `client.py IMSI K OPC`.
+"""Every client of an HSS at once, on python-diameter: `hss_client.py IMSI K OPC`.
 
 It checks each answer, with a Milenage of its own, and prints the HSS's requests.
 """
@@ -14,12 +14,12 @@ import traceback
 from typing import Any
 from xml.etree import ElementTree
 
+from common import REALM, say, stamp
 from diameter.message import Avp, commands, constants  # type: ignore[import-untyped]
 from diameter.message.avp import grouped  # type: ignore[import-untyped]
 from diameter.node import Node  # type: ignore[import-untyped]
 from diameter.node.application import Application  # type: ignore[import-untyped]
 
-REALM = "ims.test"
 SERVER = "sip:client.ims.test"
 PLMN = bytes.fromhex("00f110")
 PATIENCE_SECONDS = 60
@@ -28,10 +28,6 @@ IMSI = sys.argv[1]
 K, OPC = map(bytes.fromhex, sys.argv[2:])
 PRIVATE = f"{IMSI}@{REALM}"
 received: queue.Queue[Any] = queue.Queue()
-
-
-def say(*words: object) -> None:
-    os.write(1, (" ".join(map(str, words)) + "\n").encode())
 
 
 def xor(one: bytes, other: bytes) -> bytes:
@@ -76,11 +72,7 @@ class Client(Application):  # type: ignore[misc]
 
     def stamp(self, message: Any) -> Any:
         message.auth_application_id = None
-        message.auth_session_state = constants.E_AUTH_SESSION_STATE_NO_STATE_MAINTAINED
-        message.vendor_specific_application_id = grouped.VendorSpecificApplicationId(
-            TGPP, self.application_id
-        )
-        return message
+        return stamp(message, self.application_id)
 
     def ask(self, request: Any, **avps: object) -> Any:
         request.header.is_proxyable = True

@@ -1,38 +1,21 @@
 """An SLF or an HSS built on python-diameter, for the peer cscf.ims.test.
 
-    hss.py slf PORT   redirects every request to the HSS
-    hss.py hss PORT   knows every user by the password "secret", and ends Alice on SIGUSR1
+cscf_hss.py slf PORT   redirects every request to the HSS
+cscf_hss.py hss PORT   knows every user by the password "secret", and ends Alice on SIGUSR1
 """
 
 import hashlib
-import os
 import signal
 import sys
-import time
 from typing import Any
 
+from common import CX, LIFETIME_SECONDS, PATIENCE_SECONDS, REALM, say, serve, stamp
 from diameter.message import commands, constants  # type: ignore[import-untyped]
 from diameter.message.avp import Avp, grouped  # type: ignore[import-untyped]
 from diameter.node import Node  # type: ignore[import-untyped]
 from diameter.node.application import Application  # type: ignore[import-untyped]
 
-REALM = "ims.test"
 CSCF = "cscf.ims.test"
-CX = constants.APP_3GPP_CX
-LIFETIME_SECONDS = 180
-PATIENCE_SECONDS = 30
-
-
-def say(*words: object) -> None:
-    os.write(1, (" ".join(map(str, words)) + "\n").encode())
-
-
-def stamp(message: Any) -> Any:
-    message.auth_session_state = constants.E_AUTH_SESSION_STATE_NO_STATE_MAINTAINED
-    message.vendor_specific_application_id = grouped.VendorSpecificApplicationId(
-        constants.VENDOR_TGPP, CX
-    )
-    return message
 
 
 def experimental(answer: Any, code: int) -> None:
@@ -117,10 +100,7 @@ def main() -> None:
     peer.statistics.add_sent_result_code = lambda _: None
     node.add_application(server, [peer])
     signal.signal(signal.SIGUSR1, lambda *_: server.terminate(f"alice@{REALM}"))
-    node.start()
-    say("started")
-    while True:
-        time.sleep(0.05)
+    serve(node)
 
 
 if __name__ == "__main__":

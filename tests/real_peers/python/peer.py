@@ -16,28 +16,11 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from common import ADDRESS, CX, LIFETIME_SECONDS, PATIENCE_SECONDS, REALM, say, stamp
 from diameter.message import commands, constants  # type: ignore[import-untyped]
 from diameter.message.avp import grouped  # type: ignore[import-untyped]
 from diameter.node import Node  # type: ignore[import-untyped]
 from diameter.node.application import Application  # type: ignore[import-untyped]
-
-REALM = "ims.test"
-ADDRESS = os.environ.get("ADDRESS", "127.0.0.1")
-CX = constants.APP_3GPP_CX
-LIFETIME_SECONDS = 120
-PATIENCE_SECONDS = 30
-
-
-def say(*words: object) -> None:
-    os.write(1, (" ".join(map(str, words)) + "\n").encode())
-
-
-def stamp(message: Any) -> Any:
-    message.auth_session_state = constants.E_AUTH_SESSION_STATE_NO_STATE_MAINTAINED
-    message.vendor_specific_application_id = grouped.VendorSpecificApplicationId(
-        constants.VENDOR_TGPP, CX
-    )
-    return message
 
 
 class Cx(Application):  # type: ignore[misc]
