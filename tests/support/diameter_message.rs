@@ -129,3 +129,11 @@ impl Msg {
         assert!(self.view().find(avp::DESTINATION_REALM).is_none());
     }
 }
+
+pub fn lir(public: &str) -> Msg {
+    Msg::cx(command::LOCATION_INFO, "icscf.ims.test").set(avp::PUBLIC_IDENTITY, public)
+}
+
+pub fn messages(bytes: &[u8]) -> Vec<Msg> {
+    Messages::new(bytes).map(|message| Msg(message.unwrap().bytes().to_vec())).collect()
+}

@@ -33,10 +33,6 @@ pub fn uar((private, public): User<'_>) -> Msg {
         .set(avp::PUBLIC_IDENTITY, public)
 }
 
-pub fn lir(public: &str) -> Msg {
-    Msg::cx(command::LOCATION_INFO, "icscf.ims.test").set(avp::PUBLIC_IDENTITY, public)
-}
-
 /// `scscf` is the first label of its host and of its name.
 pub fn mar(scscf: &str, user: User<'_>, scheme: &str) -> Msg {
     from_scscf(command::MULTIMEDIA_AUTH, scscf, user).with(|it| {
@@ -101,4 +97,9 @@ impl Msg {
         };
         item(avp::SIP_AUTHENTICATE).into_iter().enumerate().map(check).collect()
     }
+}
+
+/// With a User-Authorization-Type.
+pub fn typed(request: Msg, kind: u32) -> Msg {
+    request.with(|it| it.u32(avp::USER_AUTHORIZATION_TYPE, kind))
 }

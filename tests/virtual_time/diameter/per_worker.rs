@@ -11,10 +11,6 @@ struct Network {
     clients: Vec<Conn>,
 }
 
-fn messages(bytes: &[u8]) -> Vec<Msg> {
-    Messages::new(bytes).map(|message| Msg(message.unwrap().bytes().to_vec())).collect()
-}
-
 fn serve(sim: &mut Sim, hss: &mut Vec<(Conn, usize)>) {
     hss.extend(std::iter::from_fn(|| sim.accept(hss_address(0))).map(|conn| (conn, 0)));
     for (conn, served) in hss {

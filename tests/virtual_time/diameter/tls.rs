@@ -22,10 +22,6 @@ struct Network {
     ports: std::ops::RangeFrom<u16>,
 }
 
-fn messages(bytes: &[u8]) -> Vec<Msg> {
-    Messages::new(bytes).map(|message| Msg(message.unwrap().bytes().to_vec())).collect()
-}
-
 impl Network {
     fn new(workers: usize) -> Network {
         Network::under(Authority::new(), workers)

@@ -329,10 +329,6 @@ impl World {
     }
 }
 
-pub fn lir(public: &str) -> Msg {
-    Msg::cx(command::LOCATION_INFO, "icscf.ims.test").set(avp::PUBLIC_IDENTITY, public)
-}
-
 /// A UAR that names only the realm.
 pub fn unaddressed(user: usize) -> Msg {
     Msg::uar(user).without(&[avp::DESTINATION_HOST])

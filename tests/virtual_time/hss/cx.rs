@@ -7,10 +7,6 @@ use super::*;
 const FIRST: Code = Experimental(experimental::FIRST_REGISTRATION);
 const SUBSEQUENT: Code = Experimental(experimental::SUBSEQUENT_REGISTRATION);
 
-fn typed(request: Msg, kind: u32) -> Msg {
-    request.with(|it| it.u32(avp::USER_AUTHORIZATION_TYPE, kind))
-}
-
 fn resynchronise(scscf: &str, proof: &[u8]) -> Msg {
     mar(scscf, PHONE, "").without(&[avp::SIP_AUTH_DATA_ITEM]).with(|it| {
         it.group(avp::SIP_AUTH_DATA_ITEM, |it| {

@@ -85,10 +85,6 @@ fn flagged(request: Msg, flags: u32) -> Msg {
     request.with(|it| it.u32(avp::SAR_FLAGS, flags))
 }
 
-fn typed(request: Msg, kind: u32) -> Msg {
-    request.with(|it| it.u32(avp::USER_AUTHORIZATION_TYPE, kind))
-}
-
 /// Each `session` is a request of its own.
 fn lost_by_sar(session: &str) -> Msg {
     flagged(modern("s1", PHONE, UNREGISTERED_USER), 1).set(avp::SESSION_ID, session)

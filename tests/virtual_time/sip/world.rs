@@ -97,6 +97,31 @@ pub fn scenario(config: &str, play: impl Fn(&mut World)) {
     }
 }
 
+/// The assertions of any world that has `receive` and `receive_all`.
+macro_rules! expectations {
+    () => {
+        /// Exactly these methods and codes have come for the peer.
+        #[track_caller]
+        pub fn expect_all<const N: usize>(&mut self, peer: Peer, kinds: [&str; N]) -> [Sip; N] {
+            let messages = self.receive(peer);
+            assert_eq!(messages.iter().map(Sip::kind).collect::<Vec<_>>(), kinds, "{messages:?}");
+            messages.try_into().unwrap()
+        }
+
+        #[track_caller]
+        pub fn expect(&mut self, peer: Peer, kind: &str) -> Sip {
+            let [message] = self.expect_all(peer, [kind]);
+            message
+        }
+
+        #[track_caller]
+        pub fn expect_silence(&mut self) {
+            assert_eq!(self.receive_all(), []);
+        }
+    };
+}
+pub(crate) use expectations;
+
 pub struct World {
     pub sim: Sim,
     peers: Peers,
@@ -189,19 +214,7 @@ impl World {
         self.peers.inbox.extract_if(.., |it| it.0 == peer).map(|it| it.1).collect()
     }
 
-    /// Exactly these methods and codes have come for the peer.
-    #[track_caller]
-    pub fn expect_all<const N: usize>(&mut self, peer: Peer, kinds: [&str; N]) -> [Sip; N] {
-        let messages = self.receive(peer);
-        assert_eq!(messages.iter().map(Sip::kind).collect::<Vec<_>>(), kinds, "{messages:?}");
-        messages.try_into().unwrap()
-    }
-
-    #[track_caller]
-    pub fn expect(&mut self, peer: Peer, kind: &str) -> Sip {
-        let [message] = self.expect_all(peer, [kind]);
-        message
-    }
+    expectations!();
 
     /// Exactly one message has come for anyone.
     #[track_caller]
@@ -209,11 +222,6 @@ impl World {
         let mut all = self.receive_all();
         assert_eq!(all.iter().map(|it| it.1.kind()).collect::<Vec<_>>(), [kind], "{all:?}");
         all.remove(0)
-    }
-
-    #[track_caller]
-    pub fn expect_silence(&mut self) {
-        assert_eq!(self.receive_all(), []);
     }
 
     /// Sends a request, and returns who got it, and as what.

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use super::wires::End;
 use super::{Path, Peer, Sip, World};
 use crate::sim::Packet;
+use crate::sip::world::expectations;
 
 #[derive(Default)]
 pub struct Peers {
@@ -100,24 +101,7 @@ impl World {
         self.peers.other_bytes.extract_if(.., |it| it.0 == peer).flat_map(|it| it.1).collect()
     }
 
-    /// Exactly these methods and codes have come for the peer.
-    #[track_caller]
-    pub fn expect_all<const N: usize>(&mut self, peer: Peer, kinds: [&str; N]) -> [Sip; N] {
-        let messages = self.receive(peer);
-        assert_eq!(messages.iter().map(Sip::kind).collect::<Vec<_>>(), kinds, "{messages:?}");
-        messages.try_into().unwrap()
-    }
-
-    #[track_caller]
-    pub fn expect(&mut self, peer: Peer, kind: &str) -> Sip {
-        let [message] = self.expect_all(peer, [kind]);
-        message
-    }
-
-    #[track_caller]
-    pub fn expect_silence(&mut self) {
-        assert_eq!(self.receive_all(), []);
-    }
+    expectations!();
 
     pub(super) fn hand_to_peer(&mut self, peer: Peer, path: Path, mut bytes: Vec<u8>) {
         let is_text = bytes.first().is_some_and(u8::is_ascii_uppercase);
