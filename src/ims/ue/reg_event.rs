@@ -12,6 +12,7 @@ use super::registration::refresh_time;
 use super::transaction::Purpose;
 use super::{Content, Event, Loss, Output, Ue};
 use crate::ims::identity::Canonical;
+use crate::ims::profile::xml::children;
 use crate::wire::sip::Status;
 
 const EXPIRES: u32 = 600_000;
@@ -148,13 +149,6 @@ impl Ue {
         }
         self.handle_registration_timeout(now, out);
     }
-}
-
-pub(super) fn children<'a, 'x>(
-    parent: Node<'a, 'x>,
-    name: &'static str,
-) -> impl Iterator<Item = Node<'a, 'x>> {
-    parent.children().filter(move |child| child.tag_name().name() == name)
 }
 
 fn is_safe_in_header(uri: &str) -> bool {

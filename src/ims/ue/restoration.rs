@@ -9,10 +9,10 @@ use roxmltree::Document;
 
 use super::dialog::Dialog;
 use super::received::Received;
-use super::reg_event::children;
 use super::relocation::Relocation;
 use super::transaction::Purpose;
 use super::{Binding, Cause, Content, Event, Output, Ue};
+use crate::ims::profile::xml::children;
 use crate::wire::sip::fields::split;
 use crate::wire::sip::{Address, Status};
 

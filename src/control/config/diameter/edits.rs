@@ -71,11 +71,7 @@ impl Change {
 }
 
 fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let digits = text.chars().filter(|c| *c != ' ').map(|c| c.to_digit(16));
-    match digits.collect::<Option<Vec<_>>>()?.as_chunks() {
-        (pairs, []) => Some(pairs.iter().map(|[high, low]| (high << 4 | low) as u8).collect()),
-        _ => None,
-    }
+    hex::decode(text.replace(' ', "")).ok()
 }
 
 impl Diameter {
