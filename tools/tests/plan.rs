@@ -202,16 +202,17 @@ fn the_manual_has_the_plans_that_the_shipped_costs_give() {
 #[test]
 fn a_wrong_key_or_value_is_named_with_its_line() {
     for (good, bad, complaint) in [
-        ("\"1.5/h\"", "\"1.5/day\"", "\"1.5/day\" has the wrong unit, `/day`"),
+        ("\"1.5/h\"", "\"1.5/day\"", "`rate`: \"1.5/day\" has the wrong unit, `/day`"),
         ("\"1.5/h\"", "\"1.5/s\"", "`rate` must be from 0/h to 60/h"),
         ("\"1.5/h\"", "\"-1/h\"", "`rate` must be from 0/h"),
         ("\"1.5/h\"", "\"1,5/h\"", "has a comma"),
         ("\"1.5/h\"", "1.5", "expected a busy-hour rate"),
-        ("\"30%\"", "\"0.3\"", "\"0.3\" has no unit"),
+        ("\"30%\"", "\"0.3\"", "`headroom`: \"0.3\" has no unit"),
         ("\"30%\"", "\"100%\"", "`headroom` must be from 0% to 90%"),
         ("\"90%\"", "\"101%\"", "`registered` must be from 1% to 100%"),
-        ("\"10Gbit/s\"", "\"10GB/s\"", "wrong unit, `GB/s`"),
+        ("\"10Gbit/s\"", "\"10GB/s\"", "`link`: \"10GB/s\" has the wrong unit, `GB/s`"),
         ("\"50m\"", "\"50M\"", "`refresh` must be from 30s to 7days"),
+        ("\"50m\"", "\"50 parsecs\"", "error: `refresh`: "),
         ("\"10m\"", "\"0s\"", "`within` must be from 1s"),
         ("10_000_000", "0", "`subscribers` must be from 1 to 2,000,000,000"),
         ("10_000_000", "10.5", "`subscribers` must be a whole number"),
@@ -219,7 +220,7 @@ fn a_wrong_key_or_value_is_named_with_its_line() {
         ("requests = 3", "requests = nan", "`mid_call_requests` must be from 0 to 8"),
         ("spare_sites = 1", "spare_sites = 3", "`spare_sites` leaves no site"),
         ("headroom", "head_room", "did you mean `headroom`?"),
-        ("[storm]", "[storms]", "unknown key `storms`"),
+        ("[storm]", "[storms]", "error: unknown key `storms`"),
     ] {
         let line = 1 + EXAMPLE[..EXAMPLE.find(good).unwrap()].matches('\n').count();
         let text = EXAMPLE.replacen(good, bad, 1);

@@ -56,6 +56,21 @@ impl Findings {
         format!("{}:{line}: {kind}: {}", self.name, without_passwords(message))
     }
 
+    /// Has each finding about a value begin with its key. The parser's own messages lack that.
+    pub fn naming_keys(mut self) -> Findings {
+        for finding in &mut self.list {
+            let before = self.text.get(..finding.span.start).unwrap_or_default();
+            let Some(before) = before.trim_end_matches([' ', '\t']).strip_suffix('=') else {
+                continue;
+            };
+            let mut words = before.trim_end().rsplit(|it: char| !it.is_alphanumeric() && it != '_');
+            if let Some(key) = words.next().filter(|key| !key.is_empty()) {
+                finding.message = format!("`{key}`: {}", finding.message);
+            }
+        }
+        self
+    }
+
     pub(super) fn text(&self) -> &str {
         &self.text
     }

@@ -82,7 +82,7 @@ macro_rules! key {
 impl Traffic {
     /// `bytes` are the contents of `file`.
     pub fn parse(file: &Path, bytes: &[u8]) -> Result<Traffic, Findings> {
-        let (file, findings) = read_toml::<File>(file, bytes)?;
+        let (file, findings) = read_toml::<File>(file, bytes).map_err(Findings::naming_keys)?;
         let mut check = Check(findings);
         let traffic = file.check(&mut check);
         if check.0.has_errors() { Err(check.0) } else { Ok(traffic) }
