@@ -1,6 +1,7 @@
 //! `imsplane check`, and what `imsplane run` says of a bad file.
 
 use std::fs;
+use std::net::TcpListener;
 use std::process::Command;
 
 use imsplane::internal::ims::transfer::signed::SigningKey;
@@ -106,6 +107,20 @@ fn a_risky_setting_is_a_warning() {
         let (code, output) = check(&GOOD.replace(old, new));
         assert!(code == 0 && output.contains(warning), "{output}");
     }
+}
+
+#[test]
+fn a_node_that_logs_json_warns_of_its_file_in_json() {
+    // The node gets no further than this port, which is taken.
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let risky = GOOD.replace("500ms", "40s");
+    let admin = taken.local_addr().unwrap();
+    let file = format!("{risky}[admin]\nlisten = '{admin}'\n[log]\nformat = 'json'");
+    let (code, output) = imsplane("run", file.as_bytes());
+    let line: serde_json::Value = serde_json::from_str(output.lines().next().unwrap()).unwrap();
+    let message = line["message"].as_str().unwrap();
+    assert!(code == 1 && line["level"] == "WARN", "{output}");
+    assert!(message.starts_with("node.toml:8: warning: a request may wait"), "{output}");
 }
 
 #[test]

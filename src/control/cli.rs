@@ -8,9 +8,10 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use imsplane_hw::host::Host;
 
-use super::config::Config;
+use super::config::log::Format;
+use super::config::{Config, Findings};
 use super::reference::Reference;
-use super::{ctl, daemon, doctor, explain, init};
+use super::{ctl, daemon, doctor, explain, init, log};
 use crate::ims::hss;
 
 /// The signalling dataplane of an IMS core
@@ -54,8 +55,7 @@ enum Command {
 
 pub fn main(args: Vec<OsString>) -> ExitCode {
     let outcome = match Arguments::try_parse_from(args) {
-        Ok(Arguments { command: Command::Run { file } }) => load(&file)
-            .and_then(|config| daemon::run(config).map_err(|error| format!("error: {error}"))),
+        Ok(Arguments { command: Command::Run { file } }) => run(&file),
         Ok(Arguments { command: Command::Check { file } }) => {
             load(&file).map(|_| println!("{}: ok", file.display()))
         }
@@ -96,13 +96,31 @@ fn examine(file: &Path) -> Result<(), String> {
     Ok(())
 }
 
+fn run(file: &Path) -> Result<(), String> {
+    let (config, warnings) = read(file)?;
+    log::install(&config.log);
+    match config.log.format {
+        Format::Text => show(&warnings),
+        Format::Json => warnings.lines().iter().for_each(|warning| tracing::warn!("{warning}")),
+    }
+    daemon::run(config).map_err(|error| format!("error: {error}"))
+}
+
 fn load(file: &Path) -> Result<Config, String> {
+    let (config, warnings) = read(file)?;
+    show(&warnings);
+    Ok(config)
+}
+
+fn read(file: &Path) -> Result<(Config, Findings), String> {
     let name = file.display().to_string();
     let bytes =
         std::fs::read(file).map_err(|error| format!("error: cannot read {name}: {error}"))?;
-    let (config, warnings) = Config::parse(file, &bytes).map_err(|errors| errors.to_string())?;
+    Config::parse(file, &bytes).map_err(|errors| errors.to_string())
+}
+
+fn show(warnings: &Findings) {
     if !warnings.is_empty() {
         eprintln!("{warnings}");
     }
-    Ok(config)
 }

@@ -31,7 +31,6 @@ const ABANDON_TIMEOUT: Duration = Duration::from_millis(500);
 const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn run(mut config: Config) -> Result<(), OpenError> {
-    super::log::install(&config.log);
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(system_error("catch signals"))?;
     raise_open_files_limit();
 
