@@ -1,4 +1,5 @@
-//! Everything off the polling cores: configuration, start and stop, logs and metrics.
+//! Everything off the polling cores: the commands, configuration, start and stop, DNS, the admin API,
+//! logs and metrics.
 
 mod admin;
 pub mod cli;

@@ -1,4 +1,4 @@
-//! A node's proxies: the plain one, and one beneath each CSCF. They share the workers and the ports.
+//! A node's proxies: the plain one, and one beneath each role. They share the workers and the ports.
 
 use std::net::IpAddr;
 use std::sync::Arc;
