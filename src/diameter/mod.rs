@@ -109,6 +109,7 @@ impl Agent {
             };
             match sender {
                 Some(sender) if !base::is_peering(message.header()) => {
+                    self.relay.expect(&bytes[used + message.bytes().len()..]);
                     self.relay.handle_message(now, sender, message, &self.peers, out);
                 }
                 _ => match self.peers.handle_message(now, link, message, &mut out.links) {

@@ -171,11 +171,22 @@ impl Pending {
         (hop_by_hop & ((1 << self.worker_bits) - 1)) as usize
     }
 
+    #[inline(always)]
+    fn slot_of(&self, hop_by_hop: u32) -> u32 {
+        hop_by_hop >> self.worker_bits & ((1 << self.slot_bits) - 1)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, answer: Header) {
+        self.entries.prefetch(self.slot_of(answer.hop_by_hop));
+        self.timers.prefetch(self.slot_of(answer.hop_by_hop));
+    }
+
     /// The request that a message from `peer` answers. A busy slot soon uses up its generations,
     /// so the rest must agree too. The application id need not: some servers get it wrong.
     #[inline]
     pub fn find(&self, peer: PeerId, answer: Header) -> Option<u32> {
-        let slot = answer.hop_by_hop >> self.worker_bits & ((1 << self.slot_bits) - 1);
+        let slot = self.slot_of(answer.hop_by_hop);
         let entry = self.entries.get(slot)?;
         let is_it = self.hop_by_hop(slot) == answer.hop_by_hop
             && entry.waits_on == Some(peer)

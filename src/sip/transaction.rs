@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use imsplane_hw::cache::will_read_line;
 use imsplane_hw::clock::Time;
+use imsplane_hw::memory::huge_when_busy;
 
 use super::best::Best;
 use super::counters::Status;
@@ -23,6 +25,8 @@ use crate::worker::LinkId;
 
 /// Most buckets are empty, so a search seldom touches another transaction.
 const BUCKETS_EACH: usize = 4;
+/// A lingering transaction has left the cache, so it is fetched this many transactions ahead.
+const FETCH_AHEAD: usize = 8;
 
 /// A server transaction with its response context (RFC 3261 17.2 and 16.7).
 #[derive(Debug)]
@@ -226,7 +230,7 @@ impl Transactions {
     pub fn new(settings: &Settings, status: Arc<Status>) -> Transactions {
         let capacity = settings.max_transactions;
         let branch_capacity = 2 * capacity + MAX_FORKS;
-        let mut buckets = Vec::with_capacity(BUCKETS_EACH * capacity + 1);
+        let mut buckets = huge_when_busy(Vec::with_capacity(BUCKETS_EACH * capacity + 1));
         buckets.push(NIL);
         Transactions {
             servers: Slab::new(capacity),
@@ -335,8 +339,23 @@ impl Transactions {
     #[inline]
     pub fn forget_expired(&mut self, now: Time) {
         while let Some((slot, _)) = self.lingering.pop_front_if(|(_, ends)| *ends <= now) {
-            self.forget(slot);
+            self.end_lingering(slot);
         }
+    }
+
+    fn end_lingering(&mut self, oldest: u32) {
+        if let Some(&(slot, _)) = self.lingering.get(FETCH_AHEAD) {
+            self.servers.prefetch(slot);
+            self.server_timers.prefetch(slot);
+        }
+        // This one has arrived by now, and says where the rest of it is.
+        if let Some(&(slot, _)) = self.lingering.get(FETCH_AHEAD / 2) {
+            let Server { key, newest_branch, .. } = self.servers[slot];
+            will_read_line(&self.buckets[self.bucket(key)]);
+            self.branches.prefetch(newest_branch);
+            self.branch_timers.prefetch(newest_branch);
+        }
+        self.forget(oldest);
     }
 
     pub fn poll_deadline(&self) -> Time {
@@ -355,7 +374,7 @@ impl Transactions {
     fn make_room(&mut self, has_room: impl Fn(&Transactions) -> bool) -> Option<()> {
         while !has_room(self) {
             let (oldest, _) = self.lingering.pop_front()?;
-            self.forget(oldest);
+            self.end_lingering(oldest);
             self.status.counters.transactions_evicted.bump();
         }
         Some(())
@@ -379,6 +398,9 @@ impl Transactions {
     fn split_a_bucket(&mut self) {
         let old = self.buckets.len() - (1 << self.buckets.len().ilog2());
         self.buckets.push(NIL);
+        self.buckets
+            .get(old + BUCKETS_EACH * FETCH_AHEAD)
+            .inspect(|&&it| self.servers.prefetch(it));
         let mut slot = std::mem::replace(&mut self.buckets[old], NIL);
         while slot != NIL {
             let next = self.servers[slot].next_in_bucket;

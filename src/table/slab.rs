@@ -2,6 +2,9 @@
 
 use std::ops::{Index, IndexMut};
 
+use imsplane_hw::cache::will_read_all;
+use imsplane_hw::memory::huge_when_busy;
+
 /// Reuses the most recently freed slot first, which is the one still in cache.
 #[derive(Debug)]
 pub struct Slab<T> {
@@ -18,7 +21,8 @@ struct Slot<T> {
 
 impl<T> Slab<T> {
     pub fn new(capacity: usize) -> Slab<T> {
-        Slab { slots: Vec::with_capacity(capacity), free: Vec::with_capacity(capacity), capacity }
+        let slots = huge_when_busy(Vec::with_capacity(capacity));
+        Slab { slots, free: Vec::with_capacity(capacity), capacity }
     }
 
     pub fn len(&self) -> usize {
@@ -42,6 +46,7 @@ impl<T> Slab<T> {
     pub fn insert(&mut self, value: T) -> Option<u32> {
         if let Some(slot) = self.free.pop() {
             self.slots[slot as usize].value = Some(value);
+            self.free.last().inspect(|&&next| self.prefetch(next));
             return Some(slot);
         }
         if self.slots.len() == self.capacity {
@@ -63,6 +68,11 @@ impl<T> Slab<T> {
     #[inline]
     pub fn generation(&self, slot: u32) -> u32 {
         self.slots[slot as usize].generation
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, slot: u32) {
+        self.slots.get(slot as usize).inspect(|it| will_read_all(*it));
     }
 
     #[inline]

@@ -1,6 +1,8 @@
 //! A timer wheel with one timer for each slot of a table.
 
+use imsplane_hw::cache::will_read_all;
 use imsplane_hw::clock::Time;
+use imsplane_hw::memory::huge_when_busy;
 
 use super::NIL;
 
@@ -35,7 +37,7 @@ const UNSET: Timer = Timer { tick: 0, bucket: NIL, previous: NIL, next: NIL };
 impl Wheel {
     pub fn new(slots: usize) -> Wheel {
         Wheel {
-            timers: Vec::with_capacity(slots),
+            timers: huge_when_busy(Vec::with_capacity(slots)),
             heads: vec![NIL; BUCKETS],
             occupied: vec![0; BUCKETS / 64],
             occupied_words: [0; _],
@@ -75,6 +77,11 @@ impl Wheel {
             self.occupied[word] &= !(1 << (bucket % 64));
             self.occupied_words[word / 64] &= !(u64::from(self.occupied[word] == 0) << (word % 64));
         }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, slot: u32) {
+        self.timers.get(slot as usize).inspect(|it| will_read_all(*it));
     }
 
     /// Takes one slot whose deadline has passed.

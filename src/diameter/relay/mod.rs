@@ -275,6 +275,13 @@ impl Relay {
         self.router.subscribers.as_mut().map_or(usize::MAX, |it| it.look_ahead(stream))
     }
 
+    /// Starts to fetch the request, if `stream` starts with an answer.
+    #[inline(always)]
+    pub fn expect(&self, stream: &[u8]) {
+        let answer = stream.first_chunk().map(Header::decode).filter(|it| !it.is_request());
+        answer.inspect(|&it| self.pending.prefetch(it));
+    }
+
     /// Those of the node's own roles still pass, since its SIP side is finishing too.
     pub fn refuse_new_requests(&mut self) {
         self.phase = Phase::Draining;
