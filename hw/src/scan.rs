@@ -43,24 +43,28 @@ fn walk<T>(
     masks: impl Fn(&[u8; BLOCK]) -> (u64, u64),
     mut visit: impl FnMut(usize) -> ControlFlow<T>,
 ) -> Walk<T> {
-    let (mut rest, mut carried_cr) = (bytes, 0);
-    while !rest.is_empty() {
-        let base = bytes.len() - rest.len();
-        let ((cr, lf), present) = if let Some((block, after)) = rest.split_first_chunk() {
-            rest = after;
-            (masks(block), u64::MAX)
+    let (mut base, mut carried_cr) = (0, 0);
+    loop {
+        let (cr, lf, bare) = if let Some(block) = bytes.get(base..).and_then(<[u8]>::first_chunk) {
+            let (cr, lf) = masks(block);
+            (cr, lf, (cr << 1 | carried_cr) ^ lf)
+        } else if base >= bytes.len() {
+            return Walk::Exhausted;
         } else {
-            let seen = BLOCK - std::mem::take(&mut rest).len();
+            let seen = BLOCK - (bytes.len() - base);
             let (cr, lf) = match bytes.last_chunk() {
                 Some(overlapping) => masks(overlapping),
                 None => masks(&padded_in_front(bytes)),
             };
-            ((cr >> seen, lf >> seen), u64::MAX >> seen)
+            let (cr, lf) = (cr >> seen, lf >> seen);
+            (cr, lf, ((cr << 1 | carried_cr) ^ lf) & u64::MAX >> seen)
         };
-        let bare = ((cr << 1 | carried_cr) ^ lf) & present;
         carried_cr = cr >> (BLOCK - 1);
-        let before_bare = bare.wrapping_sub(1) & !bare;
-        let mut ends = lf & before_bare;
+        let mut ends = lf;
+        if bare != 0 {
+            std::hint::cold_path();
+            ends &= bare.wrapping_sub(1) & !bare;
+        }
         while ends != 0 {
             if let ControlFlow::Break(value) = visit(base + ends.trailing_zeros() as usize - 1) {
                 return Walk::Stopped(value);
@@ -70,8 +74,8 @@ fn walk<T>(
         if bare != 0 {
             return Walk::BareLineEnd;
         }
+        base += BLOCK;
     }
-    Walk::Exhausted
 }
 
 #[cfg(target_arch = "x86_64")]

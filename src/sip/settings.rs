@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::fast::FixedState;
 use regex::bytes::Regex;
 
 use super::flow::Flow;
@@ -34,7 +35,8 @@ pub struct Settings {
     pub message_memory: usize,
     /// By pool and member.
     pub instances: Vec<Vec<Flow>>,
-    hops: HashMap<Endpoint, Vec<Hop>>,
+    /// Its keys are the operator's, so a quick hash is safe.
+    hops: HashMap<Endpoint, Vec<Hop>, FixedState>,
     /// The pools that serve, in the order of the file.
     pool_names: Vec<(Name, u8)>,
     trust: Vec<Network>,
@@ -180,7 +182,7 @@ impl Settings {
             max_transactions: *config.max_transactions,
             message_memory: config.message_memory.0,
             instances: Vec::new(),
-            hops: HashMap::new(),
+            hops: HashMap::default(),
             trust: config.trust.iter().map(|network| **network).collect(),
             aliases: config.aliases.clone(),
             certified: hops.iter().rev().filter_map(|(_, it)| certified(it)).collect(),

@@ -215,7 +215,17 @@ deserialize_by_parsing!(Network, "an address or a network, such as \"192.0.2.0/2
 impl Network {
     #[inline]
     pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.contains(&address)
+        // The crate's own test compares octet by octet.
+        let shared_bits = match (self.0.addr(), address) {
+            (IpAddr::V4(own), IpAddr::V4(other)) => {
+                (own.to_bits() ^ other.to_bits()).leading_zeros()
+            }
+            (IpAddr::V6(own), IpAddr::V6(other)) => {
+                (own.to_bits() ^ other.to_bits()).leading_zeros()
+            }
+            _ => return false,
+        };
+        shared_bits >= self.0.prefix_len().into()
     }
 }
 
@@ -311,5 +321,43 @@ impl Display for ByteSize {
         let whole = UNITS.iter().find(|(_, shift)| self.0.trailing_zeros() >= *shift);
         let (unit, shift) = whole.unwrap_or(&("B", 0));
         write!(f, "{}{unit}", self.0 >> shift)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_network_holds_the_addresses_that_share_its_prefix() {
+        let addresses = [
+            "10.1.2.3",
+            "10.1.2.2",
+            "10.1.3.3",
+            "138.1.2.3",
+            "::ffff:10.1.2.3",
+            "::",
+            "2001:db8::1",
+            "2001:db8::",
+        ];
+        for network in [
+            "10.1.2.3",
+            "10.1.2.3/31",
+            "10.1.2.0/24",
+            "0.0.0.0/1",
+            "0.0.0.0/0",
+            "::/0",
+            "2001:db8::1",
+            "2001:db8::/64",
+        ] {
+            let network: Network = network.parse().unwrap();
+            for address in addresses.map(|it| it.parse::<IpAddr>().unwrap()) {
+                assert_eq!(
+                    network.contains(address),
+                    network.0.contains(&address),
+                    "{address} in {network:?}"
+                );
+            }
+        }
     }
 }

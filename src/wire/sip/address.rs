@@ -29,6 +29,11 @@ impl<'a> Address<'a> {
         };
 
         let mut tag = None;
+        // Its usual place and spelling.
+        if matches!(cursor.rest(), [b';', b't', b'a', b'g', b'=', first, ..] if *first > b'"') {
+            cursor.at += b";tag=".len();
+            tag = Some(cursor.unquoted());
+        }
         cursor.params(|param| {
             if param.name.eq_ignore_ascii_case(b"tag") {
                 tag = Some(param.value);

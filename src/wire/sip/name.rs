@@ -60,7 +60,7 @@ const SPELLINGS: [(&[u8], Name); 21] = [
 
 /// A spelling and its colon, padded to be compared a vector at a time.
 #[derive(Clone, Copy)]
-#[repr(align(64))]
+#[repr(C, align(64))]
 struct Entry {
     text: [[u8; WIDTH]; 2],
     name: Name,

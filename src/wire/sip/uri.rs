@@ -95,13 +95,19 @@ impl<'a> Uri<'a> {
     /// Empty for a parameter with no value.
     #[inline]
     pub fn param(&self, name: &[u8]) -> Option<&'a [u8]> {
-        self.params.split(|&byte| byte == b';').find_map(|param| {
-            match param.split_at_checked(name.len())? {
-                (found, _) if !found.eq_ignore_ascii_case(name) => None,
-                (_, value @ [] | [b'=', value @ ..]) => Some(value),
-                _ => None,
+        let mut cursor = Cursor::new(self.params);
+        while cursor.eat(b";") {
+            let param = cursor.take_until(|lanes| lanes.any_of(*b";"));
+            match param.split_at_checked(name.len()) {
+                Some((found, value @ [] | [b'=', value @ ..]))
+                    if found.eq_ignore_ascii_case(name) =>
+                {
+                    return Some(value);
+                }
+                _ => {}
             }
-        })
+        }
+        None
     }
 }
 

@@ -26,7 +26,7 @@ impl<'a> Via<'a> {
     #[inline(always)]
     pub fn parse(values: &'a [u8]) -> Option<Via<'a>> {
         let mut cursor = Cursor::new(values);
-        if !cursor.eat(b"SIP/2.0/UDP ") {
+        if !cursor.eat(b"SIP/2.0/UDP ") && !cursor.eat(b"SIP/2.0/TCP ") {
             cursor.require(TOKEN)?;
             for _version_and_transport in 0..2 {
                 cursor.separator(b'/').then(|| cursor.require(TOKEN))??;
