@@ -8,6 +8,7 @@ use std::{mem, ptr, slice, thread};
 
 use super::device::{Device, FRAME_ROOM};
 use super::ffi;
+use crate::cache;
 use crate::clock::{CommonClock, Time};
 use crate::ip::{ForTcp, Frame, Host, Link, MAX_FRAGMENTS};
 use crate::outbox::Outbox;
@@ -16,6 +17,8 @@ use crate::tcp::Tcp;
 
 /// Room for the largest datagram behind a burst that the device has yet to take.
 const STAGE: usize = MAX_FRAGMENTS + 2 * BURST;
+/// A blank buffer was last with the device, so it is fetched this many frames before its turn.
+const WRITE_AHEAD: usize = 2;
 /// A device that takes nothing for this long has lost its link. What waits is then dropped, since
 /// it would arrive after its sender had been told of the failure.
 const STUCK: Duration = Duration::from_millis(500);
@@ -97,6 +100,8 @@ impl Port for DpdkPort {
                 bytes: unsafe { slice::from_raw_parts(frame.data, frame.len.into()) },
                 verified: frame.offload,
             });
+            // The device has written them, so none is in this core's cache.
+            frames.clone().for_each(|frame| cache::will_read(frame.bytes));
             let mut segment = |segment: ForTcp<'_>| match &mut tcp {
                 Some(tcp) => tcp.receive(segment),
                 None => self.counters.not_for_us.bump(),
@@ -202,6 +207,11 @@ impl Link for Queue {
     #[inline]
     fn push(&mut self, len: usize, offload: bool) -> &mut [u8] {
         assert!(self.written < self.owned && len <= FRAME_ROOM, "a frame needs reserved room");
+        if self.written + WRITE_AHEAD < self.owned {
+            let later = self.frames[self.written + WRITE_AHEAD].data;
+            // SAFETY: that buffer is ours too, and as large.
+            cache::will_write(unsafe { slice::from_raw_parts(later.cast(), len) });
+        }
         let frame = &mut self.frames[self.written];
         (frame.len, frame.offload) = (len as u16, offload);
         self.written += 1;

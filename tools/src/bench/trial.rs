@@ -240,6 +240,8 @@ impl Trial {
         let Wire { node, caller, ref callees, .. } = wire;
         let (name, core) = (self.subject.name(), cores.node);
         let idle = if let Some(Crowd::Idle(count)) = self.crowd { Some(count) } else { None };
+        // The subject is memif's client, which tries only once.
+        let server = (self.io == Io::Dpdk).then(|| wire.open_load_end(cores.load)).transpose()?;
         let mut subject = match self.subject {
             Subject::Imsplane | Subject::Table(_) => {
                 let mut config = self.io.config(core);
@@ -269,7 +271,8 @@ impl Trial {
         let ends = Ends { caller, callee: callees[0] };
         let caller = Caller::new(ends, node, between, scenario);
         let far_end = Some(Callee::new(ends, between));
-        let load = SipLoad::new(wire.open_load_end(cores.load)?, caller, far_end);
+        let port = server.map_or_else(|| wire.open_load_end(cores.load), Ok)?;
+        let load = SipLoad::new(port, caller, far_end);
         Ok((Stage { subject, idle }, boxed(load.with_hops(callees.len()))))
     }
 }

@@ -13,8 +13,9 @@ use crate::rig::network::{self, Namespace};
 
 /// The bypass ports' link. It exists only inside the bench's namespaces.
 const LINK: &str = "192.0.2.0/24";
+/// memif can do without copies only if the memory is in one file.
 #[cfg(feature = "dpdk")]
-const EAL: [&str; 4] = ["--no-huge", "-m", "512", "--no-pci"];
+const EAL: [&str; 5] = ["--no-huge", "-m", "512", "--no-pci", "--single-file-segments"];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Io {
@@ -134,10 +135,12 @@ impl End {
         ["node0", "load0"][self as usize]
     }
 
-    /// The socket's name is abstract, and so belongs to the namespace.
+    /// Only a client can do without copies. The load then reads and writes its buffers, as a NIC
+    /// would. The socket's name is abstract, and so belongs to the namespace.
     #[cfg(feature = "dpdk")]
     fn memif(self) -> String {
-        format!("net_memif0,role={},socket=imsplane-bench", ["server", "client"][self as usize])
+        let role = ["client,zero-copy=yes", "server"][self as usize];
+        format!("net_memif0,role={role},socket=imsplane-bench")
     }
 }
 
