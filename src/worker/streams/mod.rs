@@ -25,6 +25,9 @@ use crate::trace::api::Direction;
 const MAX_STREAM_MESSAGE: usize = 256 << 10;
 /// One link's share of a turn.
 const READ: usize = 64 << 10;
+/// Each write is a system call. So a turn that will make many reads a few times, to fill them.
+const MANY_WRITES: usize = 8;
+const MAX_READS: usize = 4;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 /// How long a link may take to connect (with its handshake), to finish a message, to take some
 /// bytes, and to close.
@@ -129,7 +132,7 @@ impl Streams {
         if self.readable.is_empty() { self.next_sweep } else { Time::ZERO }
     }
 
-    /// Gives each link one read. Returns false if nothing happened.
+    /// Gives each link its share of reads. Returns false if nothing happened.
     pub fn receive(&mut self, now: Time, engines: &mut Engines, out: &mut Output) -> bool {
         if self.ready.is_empty() {
             self.port.poll(Duration::ZERO, &mut self.ready);
@@ -139,10 +142,15 @@ impl Streams {
             self.note(now, self.ready[at], engines, out);
         }
         self.ready.clear();
-        for _ in 0..self.readable.len() {
-            let slot = self.readable.pop_front().expect("only this loop takes from the queue");
-            self.read(now, slot, engines, out);
-            self.keep_to_budget(now, engines, out);
+        for _ in 0..MAX_READS {
+            for _ in 0..self.readable.len() {
+                let slot = self.readable.pop_front().expect("only this loop takes from the queue");
+                self.read(now, slot, engines, out);
+                self.keep_to_budget(now, engines, out);
+            }
+            if out.links.dirty.len() < MANY_WRITES {
+                break;
+            }
         }
         for listener in 0..self.listeners.len() {
             any |= self.accept(now, listener, engines, out);
