@@ -51,7 +51,6 @@ pub mod result {
     pub const APPLICATION_UNSUPPORTED: u32 = 3007;
     pub const INVALID_HDR_BITS: u32 = 3008;
     pub const UNKNOWN_PEER: u32 = 3010;
-    pub const ELECTION_LOST: u32 = 4003;
     pub const UNKNOWN_SESSION_ID: u32 = 5002;
     pub const AUTHORIZATION_REJECTED: u32 = 5003;
     pub const INVALID_AVP_VALUE: u32 = 5004;
@@ -250,7 +249,6 @@ pub mod avp {
     pub const SERVER_ASSIGNMENT_TYPE: Key = tgpp(614);
     pub const DEREGISTRATION_REASON: Key = tgpp(615);
     pub const REASON_CODE: Key = tgpp(616);
-    pub const REASON_INFO: Key = tgpp(617);
     pub const USER_AUTHORIZATION_TYPE: Key = tgpp(623);
     pub const USER_DATA_ALREADY_AVAILABLE: Key = tgpp(624);
     pub const CONFIDENTIALITY_KEY: Key = tgpp(625);

@@ -10,9 +10,9 @@ use serde::Serialize;
 use super::goal::{Goal, parse_load};
 use super::parse_duration;
 use super::results::Group;
-use super::rows::{Row, micros};
+use super::rows::Row;
 use crate::traffic::{Fate, Session};
-use crate::units::count;
+use crate::units::{count, micros};
 
 /// After so long with no request disturbed, a slow one is no longer put down to the fault.
 const CALM: Duration = Duration::from_millis(250);

@@ -8,12 +8,12 @@ use serde::Serialize;
 use super::crowd::Crowd;
 use super::report::{describe, label, middle, show_progress};
 use super::results::{Entry, Group, Outcome};
-use super::rows::{Row, micros};
+use super::rows::Row;
 use super::trial::{Subject, Trial};
 use super::usage::Spin;
 use super::{Bench, Cores, Path, Privileges};
 use crate::load::Generator;
-use crate::units::{count, time};
+use crate::units::{count, micros, time};
 
 pub const PATHS: [Path; 2] = [Path::Cx, Path::Message];
 /// Its rounds are shorter and more than others', so that most of them miss the machine's stalls.

@@ -1,10 +1,9 @@
 //! Subjects side by side. The terminal and the page show the same cells.
 
 use std::fmt;
-use std::time::Duration;
 
 use super::results::{Entry, Group, Outcome};
-use crate::units::{count, time};
+use crate::units::count;
 
 pub trait Row {
     const HEADINGS: &[&str];
@@ -97,8 +96,4 @@ impl<T: Row> Group<T> {
             }
         }
     }
-}
-
-pub fn micros(value: f64) -> String {
-    time(Duration::from_secs_f64(value / 1e6))
 }

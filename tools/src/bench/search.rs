@@ -8,10 +8,10 @@ use serde::Serialize;
 use super::goal::{Goal, Limit, Step};
 use super::report::show_progress;
 use super::results::Group;
-use super::rows::{Rate, Row, micros};
+use super::rows::{Rate, Row};
 use crate::rig::PATIENCE;
 use crate::traffic::Session;
-use crate::units::count;
+use crate::units::{count, micros};
 
 /// The search ends when the highest rate that held is this near the lowest that did not.
 pub const RESOLUTION: f64 = 0.05;

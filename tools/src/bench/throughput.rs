@@ -4,9 +4,10 @@ use serde::Serialize;
 
 use super::report::{self, GENERATOR_LIMIT, median};
 use super::results::{Entry, Group, Outcome};
-use super::rows::{Rate, Row, micros};
+use super::rows::{Rate, Row};
 use super::trial::{Figures, Trial};
 use super::{Bench, Cores, Path, Privileges};
+use crate::units::micros;
 
 /// With the figures of each round so far.
 pub type Rounds = (Trial, Outcome<Vec<Figures>>);

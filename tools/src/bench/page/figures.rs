@@ -7,9 +7,8 @@ use super::colour;
 use crate::bench::failover::{Case, Failover, Slice};
 use crate::bench::goal::{Limit, Step};
 use crate::bench::results::Group;
-use crate::bench::rows::micros;
 use crate::bench::search::Capacity;
-use crate::units::count;
+use crate::units::{count, micros};
 
 pub fn latency_against_load(group: &Group<Capacity>, target: f64) -> Markup {
     let lines = Vec::from_iter(measured(group).map(|(line, capacity)| {

@@ -14,10 +14,10 @@ use super::failover::{Case, Failover, Outage};
 use super::goal::{Goal, Step};
 use super::latency::Latency;
 use super::results::{Group, Results};
-use super::rows::{Rate, Row, micros};
+use super::rows::{Rate, Row};
 use super::search::{Capacity, Search};
 use super::throughput::Throughput;
-use crate::units::count;
+use crate::units::{count, micros};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
