@@ -1,9 +1,9 @@
 #!/bin/sh
 # Measures, and rewrites the tables of docs/performance.md.
 #
-#   tools/refresh-figures.sh [bench|latency|round-trip|crowds|parsers|instructions|scale|overload|ims|ifc|restoration|transfer|generators|plan|plans|flows] [OPTION...]
+#   tools/refresh-figures.sh [bench|latency|round-trip|crowds|parsers|instructions|soak|scale|overload|ims|ifc|restoration|transfer|generators|plan|plans|flows] [OPTION...]
 #
-# Without a command it runs them all, and the options go to the first two.
+# Without a command it runs all but the soak, and the options go to the first two.
 set -eu
 cd "$(dirname "$0")/.."
 page=docs/performance.md
@@ -78,6 +78,7 @@ round-trip) shift && refresh "The round trip" lab bench --latency "$@" ;;
 crowds) shift && refresh Crowds crowds "$@" ;;
 parsers) refresh "SIP parsers" parsers ;;
 instructions) refresh Instructions lab instructions --record tools/benches/instructions.json ;;
+soak) refresh Soak lab "$@" ;;
 scale) refresh "Many cores" lab "$@" ;;
 overload) refresh Overload lab "$@" ;;
 ims) refresh "The IMS roles" lab "$@" ;;
