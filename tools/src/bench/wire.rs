@@ -57,6 +57,10 @@ impl Wire {
                 ((node, 5060).into(), (load, 5080).into(), vec![(load, 5070).into()])
             }
         };
+        // DPDK never frees the name of a memif server's socket, so each needs a new namespace.
+        if io == Io::Dpdk {
+            Namespace::new()?.enter()?;
+        }
         let load_side = (io == Io::AfXdp).then(lay_veth).transpose()?;
         Ok(Wire { io, node, caller, callees, load_side })
     }
