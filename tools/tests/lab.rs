@@ -136,9 +136,10 @@ fn every_drill_holds_and_tshark_finds_nothing_malformed() {
                 !only_diameter.split(' ').any(|it| it == name),
                 "{name}"
             );
-            // TCP's own warnings, such as a reset by a killed peer, are left out.
-            let faults = "_ws.malformed || _ws.expert.severity >= error \
-                || ((diameter || sip) && !tcp.analysis.flags && _ws.expert.severity >= warning)";
+            // TCP's own warnings, such as a reset by a killed peer, are left out. So is the kernel's
+            // ICMP about one, which quotes only the start of a message.
+            let faults = "!icmp && (_ws.malformed || _ws.expert.severity >= error \
+                || ((diameter || sip) && !tcp.analysis.flags && _ws.expert.severity >= warning))";
             for frame in protocols(faults).lines() {
                 assert!(is_only_too_new(frame), "{name}: {frame}");
             }
